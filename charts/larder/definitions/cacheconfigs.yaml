@@ -1,0 +1,627 @@
+# Generated from the Rust types in crds/src. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: cacheconfigs.larder.dev
+spec:
+  group: larder.dev
+  names:
+    categories:
+    - larder
+    kind: CacheConfig
+    plural: cacheconfigs
+    shortNames:
+    - cconf
+    singular: cacheconfig
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.podsTotal
+      name: Pods
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          A CacheConfig changes the defaults of the cache that has its name. A cache
+          works without one.
+        properties:
+          spec:
+            description: The settings of the cache that has this resource's name.
+            properties:
+              capture:
+                description: "How traffic reaches the sidecar. PortName gives it the name of the app's port, so a Service's targetPort must be that name. Redirect works with any Service, but needs an init container with NET_ADMIN. Default: PortName. Takes effect in new pods."
+                enum:
+                - PortName
+                - Redirect
+                - null
+                nullable: true
+                type: string
+              clientControls:
+                description: >-
+                  What clients may ask of the cache. Everything is off in a cluster, and on under
+                  larder run.
+                nullable: true
+                properties:
+                  bypass:
+                    description: Honour the request header x-larder-cache-bypass.
+                    nullable: true
+                    type: boolean
+                  debug:
+                    description: Honour the request header x-larder-cache-debug, which shows rules and keys.
+                    nullable: true
+                    type: boolean
+                  noCache:
+                    description: Honour a request's no-cache, max-age and min-fresh, which send it to the origin.
+                    nullable: true
+                    type: boolean
+                  tokenSecretKeyRef:
+                    description: Honour them only when the request header x-larder-cache-token has this value.
+                    nullable: true
+                    properties:
+                      key:
+                        description: The key within the Secret.
+                        maxLength: 253
+                        pattern: ^\.?[-_a-zA-Z0-9][-._a-zA-Z0-9]*$
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
+              exposeTagHeaders:
+                description: "Whether clients get the tag headers and Cache-Group-Invalidation, as a CDN in front may need. Default: false."
+                nullable: true
+                type: boolean
+              headerPrefix:
+                description: "The start of the names of Larder's own headers. Default: x-larder."
+                maxLength: 256
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be the name of an HTTP header
+                  rule: self.matches('^[-!#$%&*+.^_`|~0-9A-Za-z]+$')
+              invalidation:
+                description: How invalidations reach the pods.
+                nullable: true
+                properties:
+                  lease:
+                    description: "A sidecar that has not heard from the operator for this long stops serving from its cache, so that an invalidation can turn Ready without it. At least 1s. Default: none; it keeps serving and holds Ready back."
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                  waitForFleet:
+                    description: "Hold back the answer to a write until its invalidations hold in every pod, for at most this long. Default: none; they hold in the pod that answers, and reach the others moments later."
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                type: object
+              key:
+                description: The default key for all origins and rules.
+                nullable: true
+                properties:
+                  cookies:
+                    description: "Cookies in the key; a trailing * matches a prefix. Under a fixed TTL the others are not sent on a fill. Default: none."
+                    items:
+                      maxLength: 256
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    nullable: true
+                    type: array
+                  headers:
+                    description: "Request headers in the key. Default: none."
+                    items:
+                      maxLength: 256
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be the name of an HTTP header
+                        rule: self.matches('^[-!#$%&*+.^_`|~0-9A-Za-z]+$')
+                    maxItems: 64
+                    nullable: true
+                    type: array
+                  host:
+                    description: "Whether the host, with the scheme that the client used, is in the key. Default: true."
+                    nullable: true
+                    type: boolean
+                  ignoreTrailingSlash:
+                    description: "Whether /a and /a/ share an entry. Default: false."
+                    nullable: true
+                    type: boolean
+                  lowercasePath:
+                    description: "Whether paths that differ only in case share an entry. Default: false."
+                    nullable: true
+                    type: boolean
+                  query:
+                    description: Which query parameters are in the key. The others are not sent on a fill.
+                    nullable: true
+                    properties:
+                      exclude:
+                        description: "Parameters left out even though include names them. Default: none."
+                        items:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        nullable: true
+                        type: array
+                      include:
+                        description: "Parameters in the key. Default: all of them."
+                        items:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        nullable: true
+                        type: array
+                    type: object
+                type: object
+              maxConnections:
+                description: "How many client connections a sidecar holds; further ones get 503. Default: 10000."
+                format: int32
+                maximum: 1000000.0
+                minimum: 1.0
+                nullable: true
+                type: integer
+              origins:
+                description: >-
+                  Where requests go. The first match wins; what none matches goes to the origin
+                  named app.
+                items:
+                  description: A server that answers what the cache cannot.
+                  properties:
+                    auth:
+                      description: A header that carries a secret to the origin.
+                      nullable: true
+                      properties:
+                        header:
+                          description: The header's name. It replaces a client's header of that name.
+                          maxLength: 256
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be the name of an HTTP header
+                            rule: self.matches('^[-!#$%&*+.^_`|~0-9A-Za-z]+$')
+                        secretKeyRef:
+                          description: Where its value is.
+                          properties:
+                            key:
+                              description: The key within the Secret.
+                              maxLength: 253
+                              pattern: ^\.?[-_a-zA-Z0-9][-._a-zA-Z0-9]*$
+                              type: string
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                      required:
+                      - header
+                      - secretKeyRef
+                      type: object
+                    key:
+                      description: Overrides the cache's key, field by field.
+                      nullable: true
+                      properties:
+                        cookies:
+                          description: "Cookies in the key; a trailing * matches a prefix. Under a fixed TTL the others are not sent on a fill. Default: none."
+                          items:
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                          maxItems: 64
+                          nullable: true
+                          type: array
+                        headers:
+                          description: "Request headers in the key. Default: none."
+                          items:
+                            maxLength: 256
+                            type: string
+                            x-kubernetes-validations:
+                            - message: must be the name of an HTTP header
+                              rule: self.matches('^[-!#$%&*+.^_`|~0-9A-Za-z]+$')
+                          maxItems: 64
+                          nullable: true
+                          type: array
+                        host:
+                          description: "Whether the host, with the scheme that the client used, is in the key. Default: true."
+                          nullable: true
+                          type: boolean
+                        ignoreTrailingSlash:
+                          description: "Whether /a and /a/ share an entry. Default: false."
+                          nullable: true
+                          type: boolean
+                        lowercasePath:
+                          description: "Whether paths that differ only in case share an entry. Default: false."
+                          nullable: true
+                          type: boolean
+                        query:
+                          description: Which query parameters are in the key. The others are not sent on a fill.
+                          nullable: true
+                          properties:
+                            exclude:
+                              description: "Parameters left out even though include names them. Default: none."
+                              items:
+                                maxLength: 256
+                                minLength: 1
+                                type: string
+                              maxItems: 64
+                              nullable: true
+                              type: array
+                            include:
+                              description: "Parameters in the key. Default: all of them."
+                              items:
+                                maxLength: 256
+                                minLength: 1
+                                type: string
+                              maxItems: 64
+                              nullable: true
+                              type: array
+                          type: object
+                      type: object
+                    match:
+                      description: Which requests go here. Either field selects it.
+                      nullable: true
+                      properties:
+                        header:
+                          description: Requests that carry this header with this value.
+                          nullable: true
+                          properties:
+                            name:
+                              description: The header's name.
+                              maxLength: 256
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be the name of an HTTP header
+                                rule: self.matches('^[-!#$%&*+.^_`|~0-9A-Za-z]+$')
+                            value:
+                              description: Its exact value.
+                              maxLength: 1024
+                              type: string
+                          required:
+                          - name
+                          - value
+                          type: object
+                        pathPrefix:
+                          description: Requests whose path starts with this.
+                          maxLength: 2048
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must start with /
+                            rule: self.startsWith('/')
+                      type: object
+                      x-kubernetes-validations:
+                      - message: needs a pathPrefix or a header
+                        rule: has(self.pathPrefix) || has(self.header)
+                    name:
+                      description: >-
+                        The name that rules and invalidations use. What no origin matches goes to the
+                        one named app.
+                      maxLength: 63
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be letters, digits, '-', '_' and '.', with a letter or digit at each end
+                        rule: self.matches('^[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+                    pool:
+                      description: The connections to this origin.
+                      nullable: true
+                      properties:
+                        idleTimeout:
+                          description: "How long an unused connection stays open. Default: 5m."
+                          maxLength: 32
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                            rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                        maxConnections:
+                          description: "How many requests the origin works on at once; the rest wait. WebSockets and long streams do not count. Default: 1024 for the app, 80 for a URL."
+                          format: int32
+                          maximum: 65535.0
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
+                      type: object
+                    protocol:
+                      description: "Auto speaks HTTP/2 for gRPC and HTTP/1.1 for the rest; HTTP2 is for origins that speak nothing else. Default: Auto."
+                      enum:
+                      - Auto
+                      - HTTP2
+                      - null
+                      nullable: true
+                      type: string
+                    rewrite:
+                      description: A change to the path on its way to the origin.
+                      nullable: true
+                      properties:
+                        replace:
+                          description: What takes its place. The result always starts with a slash.
+                          maxLength: 1024
+                          type: string
+                        search:
+                          description: Plain text; its first occurrence in the path is replaced.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                      required:
+                      - replace
+                      - search
+                      type: object
+                    timeouts:
+                      description: How long to wait for this origin.
+                      nullable: true
+                      properties:
+                        body:
+                          description: "The longest silence within a response body. Event streams, gRPC and WebSockets are exempt. Default: 60s."
+                          maxLength: 32
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                            rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                        connect:
+                          description: "For opening a connection, TLS included. Default: 10s."
+                          maxLength: 32
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                            rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                        headers:
+                          description: "From the end of the request to the response head. Default: the cache's requestTimeout."
+                          maxLength: 32
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                            rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                      type: object
+                    tls:
+                      description: "Whom to trust for an https URL. Default: the system's roots."
+                      nullable: true
+                      properties:
+                        ca:
+                          description: PEM certificates to trust in place of the system's roots.
+                          maxLength: 65536
+                          nullable: true
+                          type: string
+                        caSecretKeyRef:
+                          description: The same, from a Secret.
+                          nullable: true
+                          properties:
+                            key:
+                              description: The key within the Secret.
+                              maxLength: 253
+                              pattern: ^\.?[-_a-zA-Z0-9][-._a-zA-Z0-9]*$
+                              type: string
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                        serverName:
+                          description: "The name that the certificate must bear. Default: the URL's host."
+                          maxLength: 253
+                          minLength: 1
+                          nullable: true
+                          type: string
+                      type: object
+                      x-kubernetes-validations:
+                      - message: give ca or caSecretKeyRef, not both
+                        rule: "!(has(self.ca) && has(self.caSecretKeyRef))"
+                    url:
+                      description: "An http or https URL, optionally with a base path. Default: the app in this pod."
+                      maxLength: 2048
+                      nullable: true
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be an http or https URL without credentials, query or fragment
+                        rule: self.matches('^https?://[^/?#@ ]+(/[^?# ]*)?$')
+                  required:
+                  - name
+                  type: object
+                maxItems: 16
+                nullable: true
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
+              port:
+                description: "The app's container port, by name or number. Default: the one named http, else the only one. Takes effect in new pods."
+                nullable: true
+                x-kubernetes-int-or-string: true
+              requestTimeout:
+                description: "How long a request waits for the response head before it gets 504. Default: 30s."
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                  rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+              reservedPaths:
+                description: Exact paths that are never cached, such as /healthz.
+                items:
+                  maxLength: 2048
+                  type: string
+                  x-kubernetes-validations:
+                  - message: must start with /
+                    rule: self.startsWith('/')
+                maxItems: 64
+                nullable: true
+                type: array
+              sidecar:
+                description: The injected container. Takes effect in new pods.
+                nullable: true
+                properties:
+                  injection:
+                    description: "Auto injects a native sidecar from Kubernetes 1.33, and a regular container before. Container always injects a regular one, for meshes that look at no others; Jobs are then left alone. Default: Auto."
+                    enum:
+                    - Auto
+                    - Container
+                    - null
+                    nullable: true
+                    type: string
+                  resources:
+                    description: CPU and memory. What is left out follows from storage.memory.size.
+                    nullable: true
+                    properties:
+                      limits:
+                        additionalProperties:
+                          description: A Kubernetes quantity, such as `64Mi` or `100m`.
+                          pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
+                          x-kubernetes-int-or-string: true
+                        description: What it may use at most.
+                        nullable: true
+                        type: object
+                      requests:
+                        additionalProperties:
+                          description: A Kubernetes quantity, such as `64Mi` or `100m`.
+                          pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
+                          x-kubernetes-int-or-string: true
+                        description: "What the container is guaranteed: cpu, memory or ephemeral-storage."
+                        nullable: true
+                        type: object
+                    type: object
+                type: object
+              storage:
+                description: Where entries are kept.
+                nullable: true
+                properties:
+                  memory:
+                    description: The sidecar's own memory.
+                    nullable: true
+                    properties:
+                      maxObjectSize:
+                        description: "Larger bodies stream through unstored. At most half of size counts. Default: 8Mi, or a quarter of size if that is less."
+                        nullable: true
+                        pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
+                        x-kubernetes-int-or-string: true
+                      size:
+                        description: "The budget for entries and for fills in flight. At least 64Ki. Default: 64Mi."
+                        nullable: true
+                        pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
+                        x-kubernetes-int-or-string: true
+                    type: object
+                type: object
+              tagHeaders:
+                description: "Response headers that carry an entry's tags. Default: Cache-Groups, Surrogate-Key and Cache-Tag."
+                items:
+                  maxLength: 256
+                  type: string
+                  x-kubernetes-validations:
+                  - message: must be the name of an HTTP header
+                    rule: self.matches('^[-!#$%&*+.^_`|~0-9A-Za-z]+$')
+                maxItems: 64
+                nullable: true
+                type: array
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: The state of a CacheRule or a CacheConfig.
+            properties:
+              conditions:
+                description: Ready, and while they hold, Reconciling and Stalled.
+                items:
+                  description: One aspect of a resource's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause and the mend, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation that this condition describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, in one word.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: Ready, Reconciling or Stalled.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              lastGoodSpec:
+                description: The last valid spec, as JSON. It stays in force while an edit is invalid.
+                nullable: true
+                type: string
+              observedGeneration:
+                default: 0
+                description: >-
+                  The generation that this status describes; -1 until the operator has seen the
+                  resource.
+                format: int64
+                type: integer
+              pendingPods:
+                description: The first few pods that have not applied it yet.
+                items:
+                  type: string
+                type: array
+              podsAcknowledged:
+                description: How many running sidecars have applied this generation.
+                format: int32
+                nullable: true
+                type: integer
+              podsTotal:
+                description: How many sidecars are running.
+                format: int32
+                nullable: true
+                type: integer
+              warnings:
+                description: What works, but probably not as meant, with the mend.
+                items:
+                  type: string
+                type: array
+            type: object
+        required:
+        - spec
+        title: CacheConfig
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,398 @@
+# Generated from the Rust types in crds/src. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: cacherules.larder.dev
+spec:
+  group: larder.dev
+  names:
+    categories:
+    - larder
+    kind: CacheRule
+    plural: cacherules
+    shortNames:
+    - crule
+    singular: cacherule
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.cache
+      name: Cache
+      type: string
+    - jsonPath: .spec.ttl
+      name: TTL
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Status
+      type: string
+    - jsonPath: .spec.pathPatterns
+      name: Patterns
+      priority: 1
+      type: string
+    - jsonPath: .spec.priority
+      name: Priority
+      priority: 1
+      type: integer
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          A CacheRule says which requests a cache stores, and for how long. No matching
+          rule means no caching.
+        properties:
+          spec:
+            description: Which requests are cached, and for how long.
+            properties:
+              cache:
+                description: "The cache: the pods of this namespace whose label larder.dev/cache has this value."
+                maxLength: 63
+                type: string
+                x-kubernetes-validations:
+                - message: must be letters, digits, '-', '_' and '.', with a letter or digit at each end
+                  rule: self.matches('^[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+              cacheControl:
+                description: >-
+                  The Cache-Control that browsers and CDNs get with this rule's cached responses,
+                  in place of the origin's.
+                maxLength: 1024
+                minLength: 1
+                nullable: true
+                type: string
+              conditions:
+                description: Tests on the request, all of which must hold.
+                items:
+                  description: A test on one header, query parameter or cookie.
+                  properties:
+                    cookie:
+                      description: The cookie to test.
+                      maxLength: 256
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    header:
+                      description: The request header to test.
+                      maxLength: 256
+                      nullable: true
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be the name of an HTTP header
+                        rule: self.matches('^[-!#$%&*+.^_`|~0-9A-Za-z]+$')
+                    operator:
+                      description: >-
+                        Equals and Contains hold if any occurrence equals or contains any of the
+                        values, with regard to case. Each Not operator is the exact opposite, so it holds when
+                        the name is absent.
+                      enum:
+                      - Equals
+                      - NotEquals
+                      - Contains
+                      - NotContains
+                      - Exists
+                      - NotExists
+                      type: string
+                    query:
+                      description: The query parameter to test, after percent-decoding.
+                      maxLength: 256
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    values:
+                      description: What to compare with.
+                      items:
+                        maxLength: 1024
+                        type: string
+                      maxItems: 64
+                      nullable: true
+                      type: array
+                  required:
+                  - operator
+                  type: object
+                  x-kubernetes-validations:
+                  - message: name exactly one of header, query and cookie
+                    rule: "[has(self.header), has(self.query), has(self.cookie)].exists_one(named, named)"
+                  - message: Exists and NotExists take no values; the other operators need at least one
+                    rule: >-
+                      (self.operator in ['Exists', 'NotExists']) != (has(self.values) &&
+                      size(self.values) > 0)
+                maxItems: 16
+                nullable: true
+                type: array
+              description:
+                description: A note for people.
+                maxLength: 1024
+                nullable: true
+                type: string
+              group:
+                description: A name by which a CacheInvalidation can select this rule's entries.
+                maxLength: 256
+                minLength: 1
+                nullable: true
+                type: string
+              ignoreOrigin:
+                description: >-
+                  Signs of a personal response to disregard. The response is then shared between
+                  all clients. With SetCookie the cookie itself is never stored or shared.
+                items:
+                  enum:
+                  - Private
+                  - NoStore
+                  - SetCookie
+                  type: string
+                maxItems: 3
+                nullable: true
+                type: array
+              keep:
+                description: "How long an expired entry stays for conditional revalidation. Default: 1h if it has an ETag or a Last-Modified, else 1m."
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                  rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+              key:
+                description: Overrides the origin's key, field by field.
+                nullable: true
+                properties:
+                  cookies:
+                    description: "Cookies in the key; a trailing * matches a prefix. Under a fixed TTL the others are not sent on a fill. Default: none."
+                    items:
+                      maxLength: 256
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    nullable: true
+                    type: array
+                  headers:
+                    description: "Request headers in the key. Default: none."
+                    items:
+                      maxLength: 256
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be the name of an HTTP header
+                        rule: self.matches('^[-!#$%&*+.^_`|~0-9A-Za-z]+$')
+                    maxItems: 64
+                    nullable: true
+                    type: array
+                  host:
+                    description: "Whether the host, with the scheme that the client used, is in the key. Default: true."
+                    nullable: true
+                    type: boolean
+                  ignoreTrailingSlash:
+                    description: "Whether /a and /a/ share an entry. Default: false."
+                    nullable: true
+                    type: boolean
+                  lowercasePath:
+                    description: "Whether paths that differ only in case share an entry. Default: false."
+                    nullable: true
+                    type: boolean
+                  query:
+                    description: Which query parameters are in the key. The others are not sent on a fill.
+                    nullable: true
+                    properties:
+                      exclude:
+                        description: "Parameters left out even though include names them. Default: none."
+                        items:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        nullable: true
+                        type: array
+                      include:
+                        description: "Parameters in the key. Default: all of them."
+                        items:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        nullable: true
+                        type: array
+                    type: object
+                type: object
+              methods:
+                description: "The methods to match. HEAD follows GET; POST puts the body in the key. Default: GET, and for a bypass rule both."
+                items:
+                  enum:
+                  - GET
+                  - HEAD
+                  - POST
+                  type: string
+                maxItems: 3
+                minItems: 1
+                nullable: true
+                type: array
+              origin:
+                description: Match only requests that are routed to this origin.
+                maxLength: 63
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be letters, digits, '-', '_' and '.', with a letter or digit at each end
+                  rule: self.matches('^[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+              pathPatterns:
+                description: >-
+                  Regular expressions, of which one must match the path. They do not see the
+                  query.
+                items:
+                  maxLength: 1024
+                  type: string
+                  x-kubernetes-validations:
+                  - message: must be a regular expression without look-around or back-references
+                    rule: "''.find(self) == ''"
+                maxItems: 32
+                minItems: 1
+                type: array
+              priority:
+                description: "Among matching rules the highest priority wins, then the longest literal prefix, then the most specific pattern, then the first name. Default: 0."
+                format: int32
+                nullable: true
+                type: integer
+              staleIfError:
+                description: "How long an expired entry is still served when the origin fails. Default: what the origin's Cache-Control says."
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                  rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+              staleWhileRevalidate:
+                description: "How long an expired entry is still served while it is refreshed in the background. Default: what the origin's Cache-Control says."
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                  rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+              statusTtls:
+                additionalProperties:
+                  maxLength: 32
+                  type: string
+                  x-kubernetes-validations:
+                  - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                    rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                description: "Fixed TTLs by status code, such as \"404\": 10s."
+                maxProperties: 64
+                nullable: true
+                type: object
+                x-kubernetes-validations:
+                - message: keys must be status codes from 200 to 599, other than 206 and 304
+                  rule: >-
+                    self.all(code, size(code) == 3 && !(code in ['206', '304']) && int(code) >= 200
+                    && int(code) < 600)
+              tags:
+                description: Tags for this rule's entries, besides those that the origin sends.
+                items:
+                  maxLength: 256
+                  minLength: 1
+                  type: string
+                maxItems: 64
+                nullable: true
+                type: array
+              ttl:
+                description: "How long a 200 response stays fresh: a duration or forever, whatever the origin says; origin, to follow its headers as RFC 9111 has it; or bypass, to cache nothing. 0s only lets concurrent requests share a fetch."
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 30s or 6h, or one of origin, forever and bypass
+                  rule: >-
+                    self.matches('^(([0-9]+(ms|s|m|h|d|w|y))+|origin|forever|bypass|origin_expires|never|no_cache)$')
+              ttlJitterPercent:
+                description: "Shorten each entry's life by a random share of up to this many percent, so that a fleet does not expire in step. Default: 0."
+                format: int32
+                maximum: 50.0
+                minimum: 0.0
+                nullable: true
+                type: integer
+            required:
+            - cache
+            - pathPatterns
+            - ttl
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: The state of a CacheRule or a CacheConfig.
+            properties:
+              conditions:
+                description: Ready, and while they hold, Reconciling and Stalled.
+                items:
+                  description: One aspect of a resource's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause and the mend, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation that this condition describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, in one word.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: Ready, Reconciling or Stalled.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              lastGoodSpec:
+                description: The last valid spec, as JSON. It stays in force while an edit is invalid.
+                nullable: true
+                type: string
+              observedGeneration:
+                default: 0
+                description: >-
+                  The generation that this status describes; -1 until the operator has seen the
+                  resource.
+                format: int64
+                type: integer
+              pendingPods:
+                description: The first few pods that have not applied it yet.
+                items:
+                  type: string
+                type: array
+              podsAcknowledged:
+                description: How many running sidecars have applied this generation.
+                format: int32
+                nullable: true
+                type: integer
+              podsTotal:
+                description: How many sidecars are running.
+                format: int32
+                nullable: true
+                type: integer
+              warnings:
+                description: What works, but probably not as meant, with the mend.
+                items:
+                  type: string
+                type: array
+            type: object
+        required:
+        - spec
+        title: CacheRule
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

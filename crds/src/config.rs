@@ -1,0 +1,129 @@
+use std::collections::BTreeMap;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Duration, HeaderName, KeySpec, NumberOrText, OriginSpec, Path, PolicyStatus, Quantity, SecretKeyRef, limits,
+};
+
+/// The settings of the cache that has this resource's name.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
+#[kube(group = "larder.dev", version = "v1alpha1", kind = "CacheConfig", namespaced, status = "PolicyStatus")]
+#[kube(category = "larder", shortname = "cconf")]
+#[kube(doc = "A CacheConfig changes the defaults of the cache that has its name. A cache works without one.")]
+#[kube(printcolumn(name = "Pods", type_ = "integer", json_path = ".status.podsTotal"))]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
+#[kube(printcolumn(name = "Status", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].message"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase")]
+pub struct CacheConfigSpec {
+    /// The app's container port, by name or number. Default: the one named http, else the only one.
+    /// Takes effect in new pods.
+    pub port: Option<NumberOrText>,
+    /// How traffic reaches the sidecar. PortName gives it the name of the app's port, so a Service's targetPort must
+    /// be that name. Redirect works with any Service, but needs an init container with NET_ADMIN.
+    /// Default: PortName. Takes effect in new pods.
+    pub capture: Option<Capture>,
+    /// Where requests go. The first match wins; what none matches goes to the origin named app.
+    #[schemars(length(max = limits::ORIGINS))]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub origins: Option<Vec<OriginSpec>>,
+    /// The default key for all origins and rules.
+    pub key: Option<KeySpec>,
+    /// How long a request waits for the response head before it gets 504. Default: 30s.
+    pub request_timeout: Option<Duration>,
+    /// Exact paths that are never cached, such as /healthz.
+    #[schemars(length(max = limits::LIST))]
+    pub reserved_paths: Option<Vec<Path>>,
+    /// Response headers that carry an entry's tags. Default: Cache-Groups, Surrogate-Key and Cache-Tag.
+    #[schemars(length(max = limits::LIST))]
+    pub tag_headers: Option<Vec<HeaderName>>,
+    /// Whether clients get the tag headers and Cache-Group-Invalidation, as a CDN in front may need. Default: false.
+    pub expose_tag_headers: Option<bool>,
+    /// The start of the names of Larder's own headers. Default: x-larder.
+    pub header_prefix: Option<HeaderName>,
+    /// What clients may ask of the cache. Everything is off in a cluster, and on under larder run.
+    pub client_controls: Option<ClientControls>,
+    /// How many client connections a sidecar holds; further ones get 503. Default: 10000.
+    #[schemars(range(min = 1, max = 1000000))]
+    pub max_connections: Option<i32>,
+    /// How invalidations reach the pods.
+    pub invalidation: Option<InvalidationSettings>,
+    /// Where entries are kept.
+    pub storage: Option<Storage>,
+    /// The injected container. Takes effect in new pods.
+    pub sidecar: Option<SidecarSpec>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Capture {
+    #[default]
+    PortName,
+    Redirect,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ClientControls {
+    /// Honour the request header x-larder-cache-bypass.
+    pub bypass: Option<bool>,
+    /// Honour the request header x-larder-cache-debug, which shows rules and keys.
+    pub debug: Option<bool>,
+    /// Honour a request's no-cache, max-age and min-fresh, which send it to the origin.
+    pub no_cache: Option<bool>,
+    /// Honour them only when the request header x-larder-cache-token has this value.
+    pub token_secret_key_ref: Option<SecretKeyRef>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct InvalidationSettings {
+    /// A sidecar that has not heard from the operator for this long stops serving from its cache, so that an
+    /// invalidation can turn Ready without it. At least 1s. Default: none; it keeps serving and holds Ready back.
+    pub lease: Option<Duration>,
+    /// Hold back the answer to a write until its invalidations hold in every pod, for at most this long.
+    /// Default: none; they hold in the pod that answers, and reach the others moments later.
+    pub wait_for_fleet: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Storage {
+    /// The sidecar's own memory.
+    pub memory: Option<MemoryStorage>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct MemoryStorage {
+    /// The budget for entries and for fills in flight. At least 64Ki. Default: 64Mi.
+    pub size: Option<Quantity>,
+    /// Larger bodies stream through unstored. At most half of size counts. Default: 8Mi, or a quarter of size if
+    /// that is less.
+    pub max_object_size: Option<Quantity>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct SidecarSpec {
+    /// Auto injects a native sidecar from Kubernetes 1.33, and a regular container before. Container always injects
+    /// a regular one, for meshes that look at no others; Jobs are then left alone. Default: Auto.
+    pub injection: Option<Injection>,
+    /// CPU and memory. What is left out follows from storage.memory.size.
+    pub resources: Option<Resources>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Injection {
+    #[default]
+    Auto,
+    Container,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Resources {
+    /// What the container is guaranteed: cpu, memory or ephemeral-storage.
+    pub requests: Option<BTreeMap<String, Quantity>>,
+    /// What it may use at most.
+    pub limits: Option<BTreeMap<String, Quantity>>,
+}

@@ -1,0 +1,36 @@
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{HeaderName, limits};
+
+/// Which parts of a request tell entries apart. A field that is left out keeps the value from the level above.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct KeySpec {
+    /// Whether the host, with the scheme that the client used, is in the key. Default: true.
+    pub host: Option<bool>,
+    /// Which query parameters are in the key. The others are not sent on a fill.
+    pub query: Option<QueryKeySpec>,
+    /// Request headers in the key. Default: none.
+    #[schemars(length(max = limits::LIST))]
+    pub headers: Option<Vec<HeaderName>>,
+    /// Cookies in the key; a trailing * matches a prefix. Under a fixed TTL the others are not sent on a fill.
+    /// Default: none.
+    #[schemars(length(max = limits::LIST), inner(length(min = 1, max = limits::TAG_LENGTH)))]
+    pub cookies: Option<Vec<String>>,
+    /// Whether paths that differ only in case share an entry. Default: false.
+    pub lowercase_path: Option<bool>,
+    /// Whether /a and /a/ share an entry. Default: false.
+    pub ignore_trailing_slash: Option<bool>,
+}
+
+/// Names of query parameters; a trailing * matches a prefix.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct QueryKeySpec {
+    /// Parameters in the key. Default: all of them.
+    #[schemars(length(max = limits::LIST), inner(length(min = 1, max = limits::TAG_LENGTH)))]
+    pub include: Option<Vec<String>>,
+    /// Parameters left out even though include names them. Default: none.
+    #[schemars(length(max = limits::LIST), inner(length(min = 1, max = limits::TAG_LENGTH)))]
+    pub exclude: Option<Vec<String>>,
+}

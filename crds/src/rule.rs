@@ -1,0 +1,134 @@
+use std::collections::BTreeMap;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{Duration, HeaderName, KeySpec, Name, PathPattern, PolicyStatus, Ttl, limits};
+
+/// Which requests are cached, and for how long.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
+#[kube(group = "larder.dev", version = "v1alpha1", kind = "CacheRule", namespaced, status = "PolicyStatus")]
+#[kube(category = "larder", shortname = "crule")]
+#[kube(doc = "A CacheRule says which requests a cache stores, and for how long. No matching rule means no caching.")]
+#[kube(printcolumn(name = "Cache", type_ = "string", json_path = ".spec.cache"))]
+#[kube(printcolumn(name = "TTL", type_ = "string", json_path = ".spec.ttl"))]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"))]
+#[kube(printcolumn(name = "Status", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].message"))]
+#[kube(printcolumn(name = "Patterns", type_ = "string", json_path = ".spec.pathPatterns", priority = "1"))]
+#[kube(printcolumn(name = "Priority", type_ = "integer", json_path = ".spec.priority", priority = "1"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase")]
+pub struct CacheRuleSpec {
+    /// The cache: the pods of this namespace whose label larder.dev/cache has this value.
+    pub cache: Name,
+    /// A note for people.
+    #[schemars(length(max = limits::TEXT_LENGTH))]
+    pub description: Option<String>,
+    /// Regular expressions, of which one must match the path. They do not see the query.
+    #[schemars(length(min = 1, max = limits::PATTERNS))]
+    pub path_patterns: Vec<PathPattern>,
+    /// Match only requests that are routed to this origin.
+    pub origin: Option<Name>,
+    /// The methods to match. HEAD follows GET; POST puts the body in the key. Default: GET, and for a bypass
+    /// rule both.
+    #[schemars(length(min = 1, max = 3))]
+    pub methods: Option<Vec<Method>>,
+    /// Tests on the request, all of which must hold.
+    #[schemars(length(max = limits::CONDITIONS))]
+    pub conditions: Option<Vec<Condition>>,
+    /// Among matching rules the highest priority wins, then the longest literal prefix, then the most specific
+    /// pattern, then the first name. Default: 0.
+    pub priority: Option<i32>,
+    /// How long a 200 response stays fresh: a duration or forever, whatever the origin says; origin, to follow its
+    /// headers as RFC 9111 has it; or bypass, to cache nothing. 0s only lets concurrent requests share a fetch.
+    pub ttl: Ttl,
+    /// Shorten each entry's life by a random share of up to this many percent, so that a fleet does not expire
+    /// in step. Default: 0.
+    #[schemars(range(min = 0, max = 50))]
+    pub ttl_jitter_percent: Option<i32>,
+    /// How long an expired entry is still served while it is refreshed in the background. Default: what the
+    /// origin's Cache-Control says.
+    pub stale_while_revalidate: Option<Duration>,
+    /// How long an expired entry is still served when the origin fails. Default: what the origin's Cache-Control
+    /// says.
+    pub stale_if_error: Option<Duration>,
+    /// How long an expired entry stays for conditional revalidation. Default: 1h if it has an ETag or a
+    /// Last-Modified, else 1m.
+    pub keep: Option<Duration>,
+    /// Fixed TTLs by status code, such as "404": 10s.
+    #[schemars(extend("maxProperties" = limits::LIST, "x-kubernetes-validations" = [{
+        "rule": "self.all(code, size(code) == 3 && !(code in ['206', '304']) && int(code) >= 200 && int(code) < 600)",
+        "message": "keys must be status codes from 200 to 599, other than 206 and 304",
+    }]))]
+    pub status_ttls: Option<BTreeMap<String, Duration>>,
+    /// Signs of a personal response to disregard. The response is then shared between all clients. With SetCookie
+    /// the cookie itself is never stored or shared.
+    #[schemars(length(max = 3))]
+    pub ignore_origin: Option<Vec<IgnoreOrigin>>,
+    /// The Cache-Control that browsers and CDNs get with this rule's cached responses, in place of the origin's.
+    #[schemars(length(min = 1, max = limits::TEXT_LENGTH))]
+    pub cache_control: Option<String>,
+    /// A name by which a CacheInvalidation can select this rule's entries.
+    #[schemars(length(min = 1, max = limits::TAG_LENGTH))]
+    pub group: Option<String>,
+    /// Tags for this rule's entries, besides those that the origin sends.
+    #[schemars(length(max = limits::LIST), inner(length(min = 1, max = limits::TAG_LENGTH)))]
+    pub tags: Option<Vec<String>>,
+    /// Overrides the origin's key, field by field.
+    pub key: Option<KeySpec>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Method {
+    Get,
+    Head,
+    Post,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum IgnoreOrigin {
+    Private,
+    NoStore,
+    SetCookie,
+}
+
+/// A test on one header, query parameter or cookie.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("x-kubernetes-validations" = [
+    {
+        "rule": "[has(self.header), has(self.query), has(self.cookie)].exists_one(named, named)",
+        "message": "name exactly one of header, query and cookie",
+    },
+    {
+        "rule": "(self.operator in ['Exists', 'NotExists']) != (has(self.values) && size(self.values) > 0)",
+        "message": "Exists and NotExists take no values; the other operators need at least one",
+    },
+]))]
+pub struct Condition {
+    /// The request header to test.
+    pub header: Option<HeaderName>,
+    /// The query parameter to test, after percent-decoding.
+    #[schemars(length(min = 1, max = limits::TAG_LENGTH))]
+    pub query: Option<String>,
+    /// The cookie to test.
+    #[schemars(length(min = 1, max = limits::TAG_LENGTH))]
+    pub cookie: Option<String>,
+    /// Equals and Contains hold if any occurrence equals or contains any of the values, with regard to case. Each
+    /// Not operator is the exact opposite, so it holds when the name is absent.
+    pub operator: Operator,
+    /// What to compare with.
+    #[schemars(length(max = limits::LIST), inner(length(max = limits::TEXT_LENGTH)))]
+    pub values: Option<Vec<String>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Operator {
+    Equals,
+    NotEquals,
+    Contains,
+    NotContains,
+    Exists,
+    NotExists,
+}

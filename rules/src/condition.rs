@@ -1,0 +1,89 @@
+//! A rule's test on one header, query parameter or cookie.
+
+use http::HeaderName;
+use larder_crds::{self as crds, Operator, limits};
+
+use crate::{
+    Findings,
+    request::{Request, cookies, form_decode, query_pairs},
+};
+
+#[derive(Clone, Debug)]
+pub struct Condition {
+    source: Source,
+    operator: Operator,
+    values: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+enum Source {
+    Header(HeaderName),
+    Query(String),
+    Cookie(String),
+}
+
+impl Condition {
+    pub(crate) fn compile(findings: &mut Findings, field: &str, spec: &crds::Condition) -> Option<Self> {
+        let values_field = format!("{field}.values");
+        let values = findings.texts(&values_field, spec.values.as_ref(), limits::LIST, 0..=limits::TEXT_LENGTH);
+        match (spec.operator, spec.values.as_ref().is_none_or(Vec::is_empty)) {
+            (Operator::Exists | Operator::NotExists, true) => {}
+            (operator @ (Operator::Exists | Operator::NotExists), false) => {
+                findings.error(&values_field, format_args!("{operator:?} takes no values"));
+            }
+            (operator, true) => findings.error(&values_field, format_args!("{operator:?} needs at least one value")),
+            (_, false) => {}
+        }
+        let source = match (&spec.header, &spec.query, &spec.cookie) {
+            (Some(name), None, None) => Source::Header(findings.header_name(&format!("{field}.header"), name)?),
+            (None, Some(name), None) => {
+                findings.text(&format!("{field}.query"), name, 1..=limits::TAG_LENGTH);
+                Source::Query(name.clone())
+            }
+            (None, None, Some(name)) => {
+                findings.text(&format!("{field}.cookie"), name, 1..=limits::TAG_LENGTH);
+                Source::Cookie(name.clone())
+            }
+            _ => {
+                findings.error(field, "name exactly one of header, query and cookie");
+                return None;
+            }
+        };
+        Some(Self { source, operator: spec.operator, values })
+    }
+
+    pub fn holds(&self, request: Request<'_>) -> bool {
+        let found = match &self.source {
+            Source::Header(name) => request.headers.get_all(name).iter().any(|value| self.accepts(value.as_bytes())),
+            Source::Query(name) => query_pairs(request.uri.query())
+                .any(|pair| form_decode(pair.name()) == name.as_bytes() && self.accepts(&form_decode(pair.value()))),
+            Source::Cookie(name) => cookies(request.headers)
+                .any(|pair| pair.name().trim_ascii() == name.as_bytes() && self.accepts(pair.value().trim_ascii())),
+        };
+        found == matches!(self.operator, Operator::Equals | Operator::Contains | Operator::Exists)
+    }
+
+    /// The operator's test without its negation.
+    fn accepts(&self, found: &[u8]) -> bool {
+        match self.operator {
+            Operator::Exists | Operator::NotExists => true,
+            Operator::Equals | Operator::NotEquals => self.values.iter().any(|value| value.as_bytes() == found),
+            Operator::Contains | Operator::NotContains => {
+                let found = String::from_utf8_lossy(found);
+                self.values.iter().any(|value| found.contains(value))
+            }
+        }
+    }
+}
+
+impl std::fmt::Display for Condition {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.source {
+            Source::Header(name) => write!(f, "header {name}")?,
+            Source::Query(name) => write!(f, "query {name:?}")?,
+            Source::Cookie(name) => write!(f, "cookie {name:?}")?,
+        }
+        write!(f, " {:?}", self.operator)?;
+        if self.values.is_empty() { Ok(()) } else { write!(f, " {:?}", self.values) }
+    }
+}

@@ -1,0 +1,140 @@
+//! A compiled CacheConfig, with every default filled in.
+
+mod pod;
+mod storage;
+
+use std::{collections::BTreeSet, time::Duration};
+
+use http::HeaderName;
+use larder_crds::{CacheConfigSpec, OriginSpec, SecretKeyRef, limits};
+pub use pod::{AppPort, PodSettings};
+use serde_json::Value;
+pub use storage::Memory;
+
+use crate::{
+    Checked, Findings, decode,
+    key::{KeyOverride, KeyPolicy},
+    origin::{APP, Origin, Trust},
+};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// In the order in which they are tried. One of them is `app`.
+    pub origins: Vec<Origin>,
+    pub(crate) app: usize,
+    pub request_timeout: Duration,
+    pub reserved_paths: Vec<String>,
+    pub tag_headers: Vec<HeaderName>,
+    pub expose_tag_headers: bool,
+    pub header_prefix: String,
+    pub controls: Controls,
+    pub max_connections: usize,
+    pub lease: Option<Duration>,
+    pub wait_for_fleet: Option<Duration>,
+    pub memory: Memory,
+    pub pod: PodSettings,
+}
+
+/// What clients may ask for. Unset means the default of wherever the sidecar runs.
+#[derive(Clone, Debug, Default)]
+pub struct Controls {
+    pub bypass: Option<bool>,
+    pub debug: Option<bool>,
+    pub no_cache: Option<bool>,
+    pub token: Option<SecretKeyRef>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self::compile(&CacheConfigSpec::default(), &mut Findings::default())
+    }
+}
+
+impl Config {
+    pub fn check(spec: &Value) -> Checked<Self> {
+        decode(spec, Self::compile)
+    }
+
+    fn compile(spec: &CacheConfigSpec, findings: &mut Findings) -> Self {
+        let (origins, app) = origins(findings, spec);
+        let controls = spec.client_controls.clone().unwrap_or_default();
+        let invalidation = spec.invalidation.clone().unwrap_or_default();
+        let lease = findings.duration("invalidation.lease", invalidation.lease.as_ref());
+        if lease.is_some_and(|lease| lease < Duration::from_secs(1)) {
+            findings.error("invalidation.lease", "must be at least 1s");
+        }
+        let prefix = spec.header_prefix.as_ref().and_then(|prefix| findings.header_name("headerPrefix", prefix));
+        let memory = Memory::compile(findings, spec.storage.as_ref().and_then(|storage| storage.memory.as_ref()));
+        Self {
+            origins,
+            app,
+            request_timeout: findings
+                .timeout("requestTimeout", spec.request_timeout.as_ref())
+                .unwrap_or(Duration::from_secs(30)),
+            reserved_paths: findings.list(
+                "reservedPaths",
+                spec.reserved_paths.as_ref(),
+                limits::LIST,
+                |f, at, path| {
+                    f.path(at, path);
+                    Some(path.0.clone())
+                },
+            ),
+            tag_headers: match &spec.tag_headers {
+                Some(names) => findings.list("tagHeaders", Some(names), limits::LIST, Findings::header_name),
+                None => ["cache-groups", "surrogate-key", "cache-tag"].map(HeaderName::from_static).into(),
+            },
+            expose_tag_headers: spec.expose_tag_headers.unwrap_or(false),
+            header_prefix: prefix.map_or("x-larder".into(), |prefix| prefix.to_string()),
+            controls: Controls {
+                bypass: controls.bypass,
+                debug: controls.debug,
+                no_cache: controls.no_cache,
+                token: (controls.token_secret_key_ref.as_ref())
+                    .map(|secret| findings.secret("clientControls.tokenSecretKeyRef", secret)),
+            },
+            max_connections: findings.number("maxConnections", spec.max_connections, 1..=1_000_000).unwrap_or(10_000),
+            lease,
+            wait_for_fleet: findings.timeout("invalidation.waitForFleet", invalidation.wait_for_fleet.as_ref()),
+            pod: PodSettings::compile(findings, spec, &memory),
+            memory,
+        }
+    }
+
+    /// The Secrets that the sidecar must be able to read.
+    pub fn secrets(&self) -> BTreeSet<&SecretKeyRef> {
+        let mut secrets: BTreeSet<_> = self.controls.token.iter().collect();
+        for origin in &self.origins {
+            secrets.extend(origin.auth.as_ref().map(|(_, secret)| secret));
+            if let Trust::Secret(secret) = &origin.transport.trust {
+                secrets.insert(secret);
+            }
+        }
+        secrets
+    }
+
+    /// A warning for a rule whose `origin` is none of this config's.
+    pub fn unknown_origin(&self, name: &str) -> Option<crate::Finding> {
+        let known: Vec<_> = self.origins.iter().map(|origin| &*origin.name).collect();
+        (!known.contains(&name)).then(|| crate::Finding {
+            field: "spec.origin".into(),
+            message: format!("the rule matches nothing: the cache has no origin {name}, only {}", known.join(", ")),
+        })
+    }
+}
+
+fn origins(findings: &mut Findings, spec: &CacheConfigSpec) -> (Vec<Origin>, usize) {
+    let key = KeyPolicy::default().with(&KeyOverride::compile(findings, "key", spec.key.as_ref()));
+    let mut names = BTreeSet::new();
+    let mut origins = findings.list("origins", spec.origins.as_ref(), limits::ORIGINS, |findings, field, origin| {
+        if !names.insert(origin.name.0.clone()) {
+            findings.error(&format!("{field}.name"), format_args!("another origin is named {}", origin.name.0));
+        }
+        Some(Origin::compile(findings, field, origin, &key))
+    });
+    let app = origins.iter().position(|origin| &*origin.name == APP).unwrap_or_else(|| {
+        origins.push(Origin::compile(findings, APP, &OriginSpec { name: APP.into(), ..Default::default() }, &key));
+        origins.len() - 1
+    });
+    (origins, app)
+}

@@ -1,0 +1,286 @@
+//! Cache keys.
+//!
+//! A key reads `ORIGIN SCHEME://HOST/PATH?QUERY h:NAME=VALUE c:NAME=DIGEST b:DIGEST`. No part can hold the separator
+//! that ends it, so requests that differ in a keyed part never share a key.
+
+use std::{borrow::Cow, fmt::Write};
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+use larder_crds::{KeySpec, limits};
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+
+use crate::{
+    Findings,
+    request::{Pair, Request, cookies, form_decode, query_pairs, without_trailing_slash},
+};
+
+/// A longer key is cut, and ends in `#` and a hash of the whole. No other key holds a `#`.
+pub const MAX_KEY_LENGTH: usize = 512;
+
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'#');
+const ESCAPED_IN_NAMES: &AsciiSet = &ESCAPED.add(b'/').add(b'=');
+
+/// Headers by which a proxy tells an app its public address. They belong to the key's host.
+pub const ADDRESS_HEADERS: [&str; 8] = [
+    "forwarded",
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-prefix",
+    "x-forwarded-proto",
+    "x-forwarded-scheme",
+    "x-forwarded-ssl",
+    "x-host",
+];
+
+/// Headers that make frameworks answer another request than the one that was sent. They are in every key.
+const OVERRIDE_HEADERS: [&str; 5] =
+    ["x-http-method", "x-http-method-override", "x-method-override", "x-original-url", "x-rewrite-url"];
+
+/// Names, of which those that end in `*` match a prefix.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Names(Vec<String>);
+
+impl Names {
+    fn matches(&self, name: &[u8]) -> bool {
+        self.0.iter().any(|entry| match entry.strip_suffix('*') {
+            Some(prefix) => name.starts_with(prefix.as_bytes()),
+            None => name == entry.as_bytes(),
+        })
+    }
+
+    pub(crate) fn as_slice(&self) -> &[String] {
+        &self.0
+    }
+}
+
+/// The part of a key policy that says which URLs are the same.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct UrlShape {
+    pub host: bool,
+    pub lowercase_path: bool,
+    pub ignore_trailing_slash: bool,
+    pub(crate) include: Names,
+    pub(crate) exclude: Names,
+}
+
+impl UrlShape {
+    pub fn path<'a>(&self, path: &'a str) -> Cow<'a, str> {
+        let path = if self.ignore_trailing_slash { without_trailing_slash(path) } else { path };
+        if self.lowercase_path { Cow::Owned(path.to_ascii_lowercase()) } else { Cow::Borrowed(path) }
+    }
+
+    fn keeps(&self, pair: Pair<'_>) -> bool {
+        let name = form_decode(pair.name());
+        self.include.matches(&name) && !self.exclude.matches(&name)
+    }
+
+    /// The keyed parameters, sorted by name. Those of one name keep their order, which means something to servers.
+    pub(crate) fn parameters<'a>(&self, query: Option<&'a str>) -> Vec<Pair<'a>> {
+        let mut pairs: Vec<_> = query_pairs(query).filter(|pair| self.keeps(*pair)).collect();
+        pairs.sort_by(|a, b| form_decode(a.name()).cmp(&form_decode(b.name())));
+        pairs
+    }
+
+    pub fn drops_from(&self, query: Option<&str>) -> bool {
+        query_pairs(query).any(|pair| !self.keeps(pair))
+    }
+
+    /// The query for a fill: the keyed parameters, as and where the client put them.
+    pub fn fill_query(&self, query: Option<&str>) -> Option<String> {
+        let kept: Vec<_> = query_pairs(query).filter(|pair| self.keeps(*pair)).map(|pair| pair.0).collect();
+        (!kept.is_empty()).then(|| String::from_utf8_lossy(&kept.join(&b'&')).into_owned())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyPolicy {
+    pub url: UrlShape,
+    pub(crate) headers: Vec<HeaderName>,
+    pub(crate) cookies: Names,
+}
+
+impl Default for KeyPolicy {
+    fn default() -> Self {
+        let (include, exclude) = (Names(vec!["*".into()]), Names::default());
+        let url = UrlShape { host: true, lowercase_path: false, ignore_trailing_slash: false, include, exclude };
+        Self { url, headers: Vec::new(), cookies: Names::default() }
+    }
+}
+
+impl KeyPolicy {
+    pub(crate) fn with(&self, over: &KeyOverride) -> Self {
+        let url = UrlShape {
+            host: over.host.unwrap_or(self.url.host),
+            lowercase_path: over.lowercase_path.unwrap_or(self.url.lowercase_path),
+            ignore_trailing_slash: over.ignore_trailing_slash.unwrap_or(self.url.ignore_trailing_slash),
+            include: over.include.as_ref().unwrap_or(&self.url.include).clone(),
+            exclude: over.exclude.as_ref().unwrap_or(&self.url.exclude).clone(),
+        };
+        let headers = over.headers.as_ref().unwrap_or(&self.headers).clone();
+        Self { url, headers, cookies: over.cookies.as_ref().unwrap_or(&self.cookies).clone() }
+    }
+
+    pub fn has_header(&self, name: &HeaderName) -> bool {
+        self.headers.contains(name)
+    }
+
+    pub fn names_cookies(&self) -> bool {
+        !self.cookies.0.is_empty() || self.has_header(&header::COOKIE)
+    }
+
+    fn keeps_cookie(&self, cookie: Pair<'_>) -> bool {
+        self.cookies.matches(cookie.name()) || self.has_header(&header::COOKIE)
+    }
+
+    pub fn has_unkeyed_cookies(&self, headers: &HeaderMap) -> bool {
+        cookies(headers).any(|cookie| !self.keeps_cookie(cookie))
+    }
+
+    /// A Cookie header with the keyed cookies alone.
+    pub fn keyed_cookies(&self, headers: &HeaderMap) -> Option<HeaderValue> {
+        let kept: Vec<_> = cookies(headers).filter(|cookie| self.keeps_cookie(*cookie)).map(|pair| pair.0).collect();
+        HeaderValue::from_bytes(&kept.join(&b"; "[..])).ok().filter(|value| !value.is_empty())
+    }
+
+    /// The key of a request to this origin; `body` is that of a POST.
+    pub fn build(&self, origin: &str, request: Request<'_>, body: Option<&[u8]>) -> String {
+        let mut key = String::with_capacity(128);
+        key.extend([origin, " "]);
+        let host = request.headers.get(header::HOST).map_or(&[][..], HeaderValue::as_bytes);
+        let mut scheme = "http://";
+        let mut headers = Vec::new();
+        for (name, value) in request.headers {
+            match self.header_role(name, value, host, request.headers) {
+                HeaderRole::None => {}
+                HeaderRole::Https => scheme = "https://",
+                HeaderRole::Keyed => headers.push((name, value)),
+            }
+        }
+        if self.url.host {
+            key.push_str(scheme);
+            let start = key.len();
+            key.extend(percent_encode(host, ESCAPED_IN_NAMES));
+            key[start..].make_ascii_lowercase();
+        }
+        key.push_str(&self.url.path(request.uri.path()));
+        for (at, pair) in self.url.parameters(request.uri.query()).into_iter().enumerate() {
+            key.push(if at == 0 { '?' } else { '&' });
+            key.push_str(&String::from_utf8_lossy(pair.0));
+        }
+        headers.sort_by_key(|(name, _)| name.as_str());
+        headers.into_iter().for_each(|(name, value)| push_header(&mut key, name, value));
+        if !self.cookies.0.is_empty() {
+            let mut keyed: Vec<_> = cookies(request.headers).filter(|pair| self.cookies.matches(pair.name())).collect();
+            keyed.sort_by_key(|pair| pair.name());
+            keyed.into_iter().for_each(|pair| push_digest(&mut key, " c:", pair.name(), pair.0));
+        }
+        if let Some(body) = body {
+            for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING] {
+                request.headers.get_all(&name).iter().for_each(|value| push_header(&mut key, &name, value));
+            }
+            push_digest(&mut key, " b:", b"POST", body);
+        }
+        shortened(key)
+    }
+
+    fn header_role(&self, name: &HeaderName, value: &HeaderValue, host: &[u8], all: &HeaderMap) -> HeaderRole {
+        let text = name.as_str();
+        let address = (text.starts_with("x-") || text == "forwarded") && ADDRESS_HEADERS.contains(&text);
+        if self.has_header(name) || (text.starts_with("x-") && OVERRIDE_HEADERS.contains(&text)) {
+            return HeaderRole::Keyed;
+        }
+        if !(address && self.url.host) {
+            return HeaderRole::None;
+        }
+        // The usual values say nothing that the scheme and the host do not.
+        match (text, value.as_bytes()) {
+            _ if all.get_all(name).iter().nth(1).is_some() => HeaderRole::Keyed,
+            ("x-forwarded-proto", b"http") => HeaderRole::None,
+            ("x-forwarded-proto", b"https") => HeaderRole::Https,
+            ("x-forwarded-host", forwarded) if forwarded == host => HeaderRole::None,
+            _ => HeaderRole::Keyed,
+        }
+    }
+}
+
+enum HeaderRole {
+    None,
+    Https,
+    Keyed,
+}
+
+fn push_header(key: &mut String, name: &HeaderName, value: &HeaderValue) {
+    let text = name.as_str();
+    if ["auth", "cookie", "token", "key", "secret", "session", "password"].iter().any(|word| text.contains(word)) {
+        return push_digest(key, " h:", text.as_bytes(), value.as_bytes());
+    }
+    key.push_str(" h:");
+    key.extend(percent_encode(text.as_bytes(), ESCAPED_IN_NAMES));
+    key.push('=');
+    if name == header::FORWARDED {
+        // `for` and `by` differ from client to client, and do not shape the page.
+        let parameters = value.as_bytes().split_inclusive(|byte| b";,".contains(byte));
+        let is_peer = |part: &&[u8]| [&b"for"[..], b"by"].contains(&Pair(part.trim_ascii()).name());
+        let quoted_separator = |part: &&[u8]| part.iter().filter(|&&byte| byte == b'"').count() % 2 == 1;
+        let shaping = parameters.filter(|part| !is_peer(part) || quoted_separator(part));
+        shaping.for_each(|part| key.extend(percent_encode(part, ESCAPED)));
+    } else {
+        key.extend(percent_encode(value.as_bytes(), ESCAPED));
+    }
+}
+
+/// Keys are shown to people, so what may be a credential goes in as a digest.
+fn push_digest(key: &mut String, kind: &str, name: &[u8], secret: &[u8]) {
+    key.push_str(kind);
+    key.extend(percent_encode(name, ESCAPED_IN_NAMES));
+    let _ = write!(key, "={}", blake3::hash(secret).to_hex());
+}
+
+fn shortened(mut key: String) -> String {
+    if key.len() > MAX_KEY_LENGTH {
+        let hash = blake3::hash(key.as_bytes()).to_hex();
+        key.truncate(key.floor_char_boundary(MAX_KEY_LENGTH - hash.len() - 1));
+        key.extend(["#", &hash]);
+        key.shrink_to_fit();
+    }
+    key
+}
+
+/// The fields that one level (cache, origin or rule) sets.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct KeyOverride {
+    host: Option<bool>,
+    lowercase_path: Option<bool>,
+    ignore_trailing_slash: Option<bool>,
+    include: Option<Names>,
+    exclude: Option<Names>,
+    headers: Option<Vec<HeaderName>>,
+    cookies: Option<Names>,
+}
+
+impl KeyOverride {
+    pub(crate) fn compile(findings: &mut Findings, field: &str, spec: Option<&KeySpec>) -> Self {
+        let Some(spec) = spec else { return Self::default() };
+        let query = spec.query.clone().unwrap_or_default();
+        let mut names = |name: &str, list: Option<&Vec<String>>| {
+            let mut names =
+                findings.texts(&format!("{field}.{name}"), Some(list?), limits::LIST, 1..=limits::TAG_LENGTH);
+            names.sort();
+            Some(Names(names))
+        };
+        Self {
+            host: spec.host,
+            lowercase_path: spec.lowercase_path,
+            ignore_trailing_slash: spec.ignore_trailing_slash,
+            include: names("query.include", query.include.as_ref()),
+            exclude: names("query.exclude", query.exclude.as_ref()),
+            cookies: names("cookies", spec.cookies.as_ref()),
+            headers: spec.headers.as_ref().map(|names| {
+                let field = format!("{field}.headers");
+                let mut headers = findings.list(&field, Some(names), limits::LIST, Findings::header_name);
+                headers.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+                headers
+            }),
+        }
+    }
+}

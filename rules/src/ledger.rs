@@ -1,0 +1,193 @@
+//! The invalidations that a sidecar remembers, and the verdict on an entry.
+//!
+//! Each selector keeps the newest stamp at which it was purged or expired. An entry is dead when one of its
+//! selectors is newer than the entry, so recording costs the same for any number of entries, and judging for any
+//! number of invalidations.
+
+use std::collections::{BTreeSet, HashMap};
+
+use larder_crds::Mode;
+
+use crate::{
+    Invalidation,
+    invalidation::Url,
+    key::UrlShape,
+    subject::{Handle, Subject, decoded_path},
+};
+
+/// Past this many remembered selectors the older half is forgotten, and whatever they might have hit counts as dead.
+pub const MAX_MARKS: usize = 200_000;
+const MAX_PREFIX_BYTES: usize = 2 * 1024 * 1024;
+
+/// A place in a strictly rising order of invalidations.
+pub type Stamp = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Alive,
+    /// By the invalidation with this stamp.
+    Expired(Stamp),
+    Dead,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Mark {
+    purged: Stamp,
+    expired: Stamp,
+}
+
+impl Mark {
+    fn new(mode: Mode, stamp: Stamp) -> Self {
+        match mode {
+            Mode::Purge => Self { purged: stamp, expired: 0 },
+            Mode::Expire => Self { purged: 0, expired: stamp },
+        }
+    }
+
+    fn raise(&mut self, other: Self) {
+        *self = Self { purged: self.purged.max(other.purged), expired: self.expired.max(other.expired) };
+    }
+
+    fn newest(self) -> Stamp {
+        self.purged.max(self.expired)
+    }
+}
+
+#[derive(Debug, Default)]
+struct Prefixes {
+    marks: HashMap<Box<[u8]>, Mark>,
+    lengths: BTreeSet<usize>,
+    bytes: usize,
+}
+
+impl Prefixes {
+    fn raise(&mut self, prefix: &[u8], mark: Mark) {
+        self.lengths.insert(prefix.len());
+        let bytes = &mut self.bytes;
+        let slot = self.marks.entry(prefix.into()).or_insert_with(|| {
+            *bytes += prefix.len();
+            Mark::default()
+        });
+        slot.raise(mark);
+    }
+
+    fn of<'a>(&'a self, text: &'a [u8]) -> impl Iterator<Item = &'a Mark> {
+        self.lengths.range(..=text.len()).filter_map(|&length| self.marks.get(&text[..length]))
+    }
+
+    fn forget_through(&mut self, floor: Stamp) {
+        self.marks.retain(|_, mark| mark.newest() > floor);
+        self.marks.shrink_to_fit();
+        self.lengths = self.marks.keys().map(|prefix| prefix.len()).collect();
+        self.bytes = self.marks.keys().map(|prefix| prefix.len()).sum();
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Ledger {
+    /// Nothing is remembered up to here, so entries from before it are dead.
+    floor: Stamp,
+    all: Mark,
+    exact: HashMap<Handle, Mark>,
+    tag_prefixes: Prefixes,
+    path_prefixes: Prefixes,
+    lowercase_path_prefixes: Prefixes,
+    newest_tag: Stamp,
+    overflows: u64,
+}
+
+impl Ledger {
+    /// `shapes` are the ways in which the keys of stored entries read URLs.
+    pub fn record(&mut self, stamp: Stamp, invalidation: &Invalidation, shapes: &[UrlShape]) {
+        let mark = Mark::new(invalidation.mode, stamp);
+        let mut handles = Vec::new();
+        if invalidation.all {
+            self.all.raise(mark);
+        }
+        for tag in &invalidation.tags {
+            self.newest_tag = self.newest_tag.max(stamp);
+            match tag.strip_suffix('*') {
+                Some(prefix) => self.tag_prefixes.raise(prefix.as_bytes(), mark),
+                None => handles.push(Handle::tag(tag)),
+            }
+        }
+        for prefix in &invalidation.path_prefixes {
+            self.path_prefixes.raise(&decoded_path(prefix, false), mark);
+            self.lowercase_path_prefixes.raise(&decoded_path(prefix, true), mark);
+        }
+        handles.extend(invalidation.groups.iter().map(|group| Handle::group(group)));
+        handles.extend(invalidation.origins.iter().map(|origin| Handle::origin(origin)));
+        handles.extend(invalidation.keys.iter().map(|key| Handle::key(key)));
+        for url in invalidation.urls.iter().filter_map(|url| Url::parse(url)) {
+            for shape in shapes {
+                handles.push(Handle::url(shape, url));
+                handles.extend((!shape.host).then(|| Handle::url(shape, Url { host: None, ..url })));
+            }
+        }
+        handles.into_iter().for_each(|handle| self.exact.entry(handle).or_default().raise(mark));
+        self.keep_bounded();
+    }
+
+    /// Purges the entries of a rule's scope.
+    pub fn record_scope(&mut self, stamp: Stamp, scope: u128) {
+        self.exact.entry(Handle::scope(scope)).or_default().raise(Mark::new(Mode::Purge, stamp));
+        self.keep_bounded();
+    }
+
+    /// The verdict on an entry that is known to be untouched by invalidations up to `since`.
+    pub fn judge(&self, subject: &Subject, since: Stamp) -> Verdict {
+        let paths = if subject.lowercase { &self.lowercase_path_prefixes } else { &self.path_prefixes };
+        let marks = (subject.handles.iter().filter_map(|handle| self.exact.get(handle)))
+            .chain(paths.of(&subject.path))
+            .chain(subject.tags.iter().flat_map(|tag| self.tag_prefixes.of(tag.as_bytes())));
+        let mut newest = self.all;
+        marks.for_each(|mark| newest.raise(*mark));
+        if since < self.floor.max(newest.purged) {
+            Verdict::Dead
+        } else if since < newest.expired {
+            Verdict::Expired(newest.expired)
+        } else {
+            Verdict::Alive
+        }
+    }
+
+    /// Whether a response whose tags are still unknown might turn out to be invalidated.
+    pub fn has_tags_after(&self, stamp: Stamp) -> bool {
+        self.newest_tag > stamp
+    }
+
+    /// Forgets invalidations up to `floor`. Entries that have not been judged since then count as dead.
+    pub fn forget_through(&mut self, floor: Stamp) {
+        self.floor = self.floor.max(floor);
+        self.exact.retain(|_, mark| mark.newest() > floor);
+        self.exact.shrink_to_fit();
+        for prefixes in [&mut self.tag_prefixes, &mut self.path_prefixes, &mut self.lowercase_path_prefixes] {
+            prefixes.forget_through(floor);
+        }
+    }
+
+    pub fn marks(&self) -> usize {
+        self.exact.len() + self.prefixes().map(|prefixes| prefixes.marks.len()).sum::<usize>()
+    }
+
+    /// How often the bound forced it to forget.
+    pub fn overflows(&self) -> u64 {
+        self.overflows
+    }
+
+    fn prefixes(&self) -> impl Iterator<Item = &Prefixes> {
+        [&self.tag_prefixes, &self.path_prefixes, &self.lowercase_path_prefixes].into_iter()
+    }
+
+    fn keep_bounded(&mut self) {
+        if self.marks() <= MAX_MARKS && self.prefixes().all(|prefixes| prefixes.bytes <= MAX_PREFIX_BYTES) {
+            return;
+        }
+        let marks = self.exact.values().chain(self.prefixes().flat_map(|prefixes| prefixes.marks.values()));
+        let mut stamps: Vec<_> = marks.map(|mark| mark.newest()).collect();
+        let middle = stamps.len() / 2;
+        let median = *stamps.select_nth_unstable(middle).1;
+        self.forget_through(median);
+        self.overflows += 1;
+    }
+}

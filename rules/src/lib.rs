@@ -1,0 +1,31 @@
+//! Everything that Larder decides about rules, keys and invalidations, without I/O.
+//!
+//! Resources become a [`RuleSet`], which travels from the operator (or from files) to the sidecar. There it is
+//! compiled to a [`Policy`], which answers for each request: which origin, which rule, which key.
+
+mod condition;
+pub mod config;
+mod fallback;
+mod findings;
+mod index;
+pub mod invalidation;
+pub mod key;
+pub mod ledger;
+pub mod origin;
+mod pattern;
+mod policy;
+pub mod protocol;
+pub mod request;
+pub mod rule;
+mod rule_set;
+pub mod subject;
+pub mod units;
+
+pub use config::Config;
+pub use fallback::stand_in_for;
+pub use findings::{Checked, Finding, Findings, decode};
+pub use invalidation::Invalidation;
+pub use larder_crds::Mode;
+pub use policy::{Binding, Match, Policy, Route, Unmatched};
+pub use rule::{Rule, Ttl};
+pub use rule_set::{MAX_RULE_SET_BYTES, MAX_RULES, RuleSet, RuleSource};

@@ -1,0 +1,152 @@
+//! One path pattern: how it matches, and how it ranks.
+
+use regex::bytes::{Regex, RegexBuilder};
+use regex_syntax::hir::{Hir, HirKind, Look};
+
+/// What one compiled pattern may take, so that no tenant's rule can cost much time or memory.
+const COMPILED_BYTES: usize = 256 * 1024;
+
+#[derive(Clone, Debug)]
+pub struct Pattern {
+    pub source: String,
+    /// The literal text with which every match starts.
+    pub prefix: Vec<u8>,
+    /// Whether a match must start where the path does.
+    pub anchored: bool,
+    /// The literal characters that every match contains, and one more for a closing `$`.
+    pub specificity: usize,
+    matcher: Matcher,
+}
+
+/// Most patterns are a plain prefix or path, and need no regex.
+#[derive(Clone, Debug)]
+enum Matcher {
+    Prefix,
+    Exact,
+    Regex(Regex),
+}
+
+impl Pattern {
+    pub fn compile(source: &str) -> Result<Self, String> {
+        let mut parser = regex_syntax::ParserBuilder::new().unicode(false).utf8(false).nest_limit(32).build();
+        let hir = parser.parse(source).map_err(|error| explain(source, &error))?;
+        let parts = flatten(&hir);
+        let anchored = parts.first().is_some_and(|part| is_look(part, Look::Start));
+        let mut rest = &parts[usize::from(anchored)..];
+        let mut prefix = Vec::new();
+        while let Some((HirKind::Literal(literal), tail)) = rest.split_first().map(|(part, tail)| (part.kind(), tail)) {
+            prefix.extend_from_slice(&literal.0);
+            rest = tail;
+        }
+        let matcher = match rest {
+            [] if anchored => Matcher::Prefix,
+            [end] if anchored && is_look(end, Look::End) => Matcher::Exact,
+            [any] if anchored && is_anything(any) => Matcher::Prefix,
+            [any, end] if anchored && is_anything(any) && is_look(end, Look::End) => Matcher::Prefix,
+            _ => Matcher::Regex(build_regex(source)?),
+        };
+        let closed = parts.last().is_some_and(|part| is_look(part, Look::End));
+        let specificity = literal_count(&hir) + usize::from(closed);
+        Ok(Self { source: source.to_owned(), prefix, anchored, specificity, matcher })
+    }
+
+    pub fn matches(&self, path: &[u8]) -> bool {
+        match &self.matcher {
+            Matcher::Prefix => path.starts_with(&self.prefix),
+            Matcher::Exact => path == self.prefix,
+            Matcher::Regex(regex) => regex.is_match(path),
+        }
+    }
+
+    pub fn needs_regex(&self) -> bool {
+        matches!(self.matcher, Matcher::Regex(_))
+    }
+}
+
+fn build_regex(source: &str) -> Result<Regex, String> {
+    let mut builder = RegexBuilder::new(source);
+    builder.unicode(false).size_limit(COMPILED_BYTES).dfa_size_limit(COMPILED_BYTES);
+    builder.build().map_err(|error| match error {
+        regex::Error::CompiledTooBig(_) => {
+            format!("compiles to more than {} KiB; use smaller repetition counts", COMPILED_BYTES / 1024)
+        }
+        other => other.to_string(),
+    })
+}
+
+fn explain(source: &str, error: &regex_syntax::Error) -> String {
+    use regex_syntax::{Error, ast::ErrorKind};
+    let (cause, column) = match error {
+        Error::Parse(error) if *error.kind() == ErrorKind::UnsupportedLookAround => (
+            "look-around is not supported; to leave paths out, add a rule with ttl: bypass and a higher priority"
+                .into(),
+            error.span().start.column,
+        ),
+        Error::Parse(error) if *error.kind() == ErrorKind::UnsupportedBackreference => {
+            ("back-references are not supported; list the cases with | instead".into(), error.span().start.column)
+        }
+        Error::Parse(error) => (error.kind().to_string(), error.span().start.column),
+        Error::Translate(error) => (error.kind().to_string(), error.span().start.column),
+        other => (other.to_string(), 1),
+    };
+    format!("bad regex {source:.80?} at character {column}: {cause}")
+}
+
+/// The pattern as a sequence, with its capture groups opened.
+fn flatten(hir: &Hir) -> Vec<&Hir> {
+    match hir.kind() {
+        HirKind::Concat(parts) => parts.iter().flat_map(flatten).collect(),
+        HirKind::Capture(group) => flatten(&group.sub),
+        _ => vec![hir],
+    }
+}
+
+fn is_look(hir: &Hir, look: Look) -> bool {
+    *hir.kind() == HirKind::Look(look)
+}
+
+/// `.*`, which takes any path, since a path holds no line break.
+fn is_anything(hir: &Hir) -> bool {
+    matches!(hir.kind(), HirKind::Repetition(repeat)
+        if repeat.min == 0 && repeat.max.is_none() && *repeat.sub == Hir::dot(regex_syntax::hir::Dot::AnyByteExceptLF))
+}
+
+fn literal_count(hir: &Hir) -> usize {
+    match hir.kind() {
+        HirKind::Literal(literal) => literal.0.len(),
+        HirKind::Concat(parts) => parts.iter().map(literal_count).sum(),
+        HirKind::Alternation(choices) => choices.iter().map(literal_count).min().unwrap_or(0),
+        HirKind::Capture(group) => literal_count(&group.sub),
+        HirKind::Repetition(repeat) if repeat.min > 0 => literal_count(&repeat.sub),
+        _ => 0,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_the_literal_prefix_and_the_specificity() {
+        for (source, prefix, specificity) in [
+            (r"^/catalog/v\d+/category/.+$", "/catalog/v", 21),
+            (r"^/a\.b$", "/a.b", 5),
+            ("^/ab?", "/a", 2),
+            ("^(/a)/b", "/a/b", 4),
+            ("^/a|/b", "", 2),
+            ("/img/", "/img/", 5),
+            (".*", "", 0),
+        ] {
+            let pattern = Pattern::compile(source).unwrap();
+            assert_eq!((&pattern.prefix[..], pattern.specificity), (prefix.as_bytes(), specificity), "{source}");
+        }
+    }
+
+    #[test]
+    fn names_the_cause_on_one_line() {
+        let cause = |source| Pattern::compile(source).unwrap_err();
+        assert_eq!(cause("^/a(b"), r#"bad regex "^/a(b" at character 4: unclosed group"#);
+        assert!(cause("^/(?!admin)").contains("ttl: bypass"));
+        assert!(cause("(a{1000}){1000}").contains("256 KiB"));
+    }
+}

@@ -1,0 +1,213 @@
+//! A compiled rule set: from a request to its origin, rule and key.
+
+use std::{cmp::Reverse, sync::Arc};
+
+use serde_json::json;
+
+use crate::{
+    Config, Rule, RuleSet, Ttl,
+    index::Index,
+    key::{KeyPolicy, UrlShape},
+    origin::Origin,
+    pattern::Pattern,
+    request::{Request, has_dot_segments, normal_path, without_trailing_slash},
+    stand_in_for,
+};
+
+/// What a condition adds to a pattern's specificity, in literal characters.
+const CONDITION_WEIGHT: usize = 10;
+
+#[derive(Debug)]
+pub struct Policy {
+    pub config: Config,
+    /// What of the rule set could not be used. Only a sidecar older than its operator has any.
+    pub problems: Vec<String>,
+    rules: Vec<NamedRule>,
+    /// Every pattern as (rule, pattern), in the order of precedence.
+    ranked: Vec<(usize, usize)>,
+    index: Index,
+    shapes: Vec<UrlShape>,
+}
+
+#[derive(Debug)]
+struct NamedRule {
+    name: Arc<str>,
+    rule: Arc<Rule>,
+    /// By origin; none where the rule stores nothing from it.
+    bindings: Vec<Option<Arc<Binding>>>,
+}
+
+/// A rule as it applies to one origin.
+#[derive(Debug)]
+pub struct Binding {
+    pub name: Arc<str>,
+    pub rule: Arc<Rule>,
+    /// The origin's place in the config.
+    pub origin_index: usize,
+    pub key: KeyPolicy,
+    /// A digest of all that decides what an entry holds and who may see it. Entries belong to a scope, so an edit to
+    /// any of that leaves them behind, while an edit to a TTL keeps them.
+    pub scope: u128,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Route<'a> {
+    pub origin_index: usize,
+    pub matched: Result<Match<'a>, Unmatched>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Match<'a> {
+    pub name: &'a Arc<str>,
+    pub rule: &'a Rule,
+    pub pattern: &'a str,
+    pub literal_prefix: &'a [u8],
+    /// None for a `bypass` rule.
+    pub binding: Option<&'a Arc<Binding>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unmatched {
+    Reserved,
+    DotSegments,
+    NoRule,
+}
+
+impl Policy {
+    pub fn compile(set: &RuleSet) -> Self {
+        let mut problems = Vec::new();
+        let config = set.config.as_ref().map_or(Some(Config::default()), |spec| {
+            let checked = Config::check(spec);
+            if checked.value.is_none() {
+                problems.push(format!("CacheConfig: {}; nothing is cached", checked.findings.summary()));
+            }
+            checked.value
+        });
+        // Under another key than the config meant, rules could share what it keeps apart.
+        let sources = if config.is_some() { &set.rules[..] } else { &[] };
+        let config = config.unwrap_or_default();
+        let mut rules = Vec::new();
+        for source in sources {
+            let checked = Rule::check(&source.spec);
+            let rule = checked.value.or_else(|| {
+                problems.push(format!("CacheRule {}: {}", source.name, checked.findings.summary()));
+                Rule::check(&stand_in_for(&source.spec, false)?).value
+            });
+            rules.extend(rule.map(|rule| bind(&source.name, rule, &config)));
+        }
+        let ranked = rank(&rules);
+        let patterns: Vec<&Pattern> = ranked.iter().map(|&(rule, at)| &rules[rule].rule.patterns[at]).collect();
+        let index = Index::new(&patterns);
+        let mut policy = Self { config, problems, rules, ranked, index, shapes: Vec::new() };
+        let shapes: std::collections::HashSet<_> = policy.bindings().map(|binding| &binding.key.url).collect();
+        policy.shapes = shapes.into_iter().cloned().collect();
+        policy
+    }
+
+    pub fn route(&self, request: Request<'_>) -> Route<'_> {
+        let origins = &self.config.origins;
+        let origin_index = origins.iter().position(|origin| origin.selects(request)).unwrap_or(self.config.app);
+        let origin = &origins[origin_index];
+        let path = normal_path(request.uri.path());
+        let matched = if self.config.reserved_paths.iter().any(|reserved| *reserved == path) {
+            Err(Unmatched::Reserved)
+        } else if has_dot_segments(&path) {
+            Err(Unmatched::DotSegments)
+        } else {
+            let best = spellings(origin, &path).filter_map(|path| self.find(path, |r| r.admits(&origin.name, request)));
+            best.min().map(|rank| self.describe(rank, origin_index)).ok_or(Unmatched::NoRule)
+        };
+        Route { origin_index, matched }
+    }
+
+    /// Whether some GET for this path could be stored, whatever its headers and query.
+    pub fn may_store(&self, path: &str) -> bool {
+        let path = normal_path(path);
+        let stores = |rule: &Rule| rule.get && rule.ttl != Ttl::Bypass;
+        let lowercase = path.to_ascii_lowercase();
+        let trimmed = without_trailing_slash(&path);
+        [&*path, trimmed, &lowercase, &format!("{trimmed}/")].iter().any(|path| self.find(path, stores).is_some())
+    }
+
+    pub fn rules(&self) -> impl ExactSizeIterator<Item = (&Arc<str>, &Rule)> {
+        self.rules.iter().map(|named| (&named.name, &*named.rule))
+    }
+
+    pub fn bindings(&self) -> impl Iterator<Item = &Arc<Binding>> {
+        self.rules.iter().flat_map(|named| named.bindings.iter().flatten())
+    }
+
+    /// The distinct ways in which keys read URLs. A URL to invalidate is read in each of them.
+    pub fn url_shapes(&self) -> &[UrlShape] {
+        &self.shapes
+    }
+
+    fn find(&self, path: &str, admits: impl Fn(&Rule) -> bool) -> Option<usize> {
+        let matches = |rank: usize| self.pattern(rank).matches(path.as_bytes());
+        self.index.find(path.as_bytes(), matches, |rank| admits(&self.rules[self.ranked[rank].0].rule))
+    }
+
+    fn pattern(&self, rank: usize) -> &Pattern {
+        let (rule, pattern) = self.ranked[rank];
+        &self.rules[rule].rule.patterns[pattern]
+    }
+
+    fn describe(&self, rank: usize, origin_index: usize) -> Match<'_> {
+        let (rule_index, pattern) = (self.ranked[rank].0, self.pattern(rank));
+        let named = &self.rules[rule_index];
+        Match {
+            name: &named.name,
+            rule: &named.rule,
+            pattern: &pattern.source,
+            literal_prefix: &pattern.prefix,
+            binding: named.bindings[origin_index].as_ref(),
+        }
+    }
+}
+
+/// Where the origin's key ignores a trailing slash, patterns see the path both with and without it.
+fn spellings<'a>(origin: &Origin, path: &'a str) -> impl Iterator<Item = &'a str> {
+    let trimmed = Some(without_trailing_slash(path)).filter(|trimmed| trimmed.len() < path.len());
+    std::iter::once(path).chain(trimmed.filter(|_| origin.key.url.ignore_trailing_slash))
+}
+
+fn rank(rules: &[NamedRule]) -> Vec<(usize, usize)> {
+    let all = rules.iter().enumerate().flat_map(|(at, named)| (0..named.rule.patterns.len()).map(move |p| (at, p)));
+    let mut ranked: Vec<_> = all.collect();
+    ranked.sort_by_key(|&(rule, pattern)| {
+        let NamedRule { name, rule, .. } = &rules[rule];
+        let pattern = &rule.patterns[pattern];
+        let specificity = pattern.specificity + CONDITION_WEIGHT * rule.conditions.len();
+        (Reverse((rule.priority, pattern.prefix.len(), specificity)), name)
+    });
+    ranked
+}
+
+fn bind(name: &str, rule: Rule, config: &Config) -> NamedRule {
+    let (name, rule) = (Arc::<str>::from(name), Arc::new(rule));
+    let bindings = config.origins.iter().enumerate().map(|(origin_index, origin)| {
+        (rule.ttl != Ttl::Bypass && rule.serves(&origin.name)).then(|| {
+            let key = origin.key.with(&rule.key);
+            let scope = scope(&name, &rule, origin, &key, config);
+            Arc::new(Binding { name: name.clone(), rule: rule.clone(), origin_index, key, scope })
+        })
+    });
+    NamedRule { bindings: bindings.collect(), name, rule }
+}
+
+fn scope(name: &str, rule: &Rule, origin: &Origin, key: &KeyPolicy, config: &Config) -> u128 {
+    let names = |headers: &[http::HeaderName]| headers.iter().map(ToString::to_string).collect::<Vec<_>>();
+    let (url, ignored) = (&key.url, rule.ignored);
+    let conditions: Vec<_> = rule.conditions.iter().map(ToString::to_string).collect();
+    let auth = origin.auth.as_ref().map(|(header, secret)| (header.as_str(), &secret.name, &secret.key));
+    let facts = json!([
+        [name, conditions, rule.strips_cookies(), rule.group, rule.tags],
+        [ignored.private, ignored.no_store, ignored.set_cookie],
+        [origin.name, origin.transport.url.as_ref().map(ToString::to_string), origin.rewrite, auth],
+        [url.host, url.lowercase_path, url.ignore_trailing_slash, url.include.as_slice(), url.exclude.as_slice()],
+        [names(&key.headers), key.cookies.as_slice(), names(&config.tag_headers), config.expose_tag_headers],
+    ]);
+    let mut digest = [0; 16];
+    blake3::Hasher::new().update(facts.to_string().as_bytes()).finalize_xof().fill(&mut digest);
+    u128::from_le_bytes(digest)
+}

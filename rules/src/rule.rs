@@ -1,0 +1,200 @@
+//! A compiled CacheRule.
+
+use std::{collections::BTreeMap, fmt, time::Duration};
+
+use http::{HeaderValue, Method};
+use larder_crds::{self as crds, CacheRuleSpec, IgnoreOrigin, limits};
+use serde_json::Value;
+
+use crate::{
+    Checked, Findings, condition::Condition, decode, key::KeyOverride, pattern::Pattern, request::Request, units,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ttl {
+    Fixed(Duration),
+    Forever,
+    Origin,
+    Bypass,
+}
+
+impl Ttl {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        match text {
+            "origin" | "origin_expires" => Ok(Self::Origin),
+            "forever" | "never" => Ok(Self::Forever),
+            "bypass" | "no_cache" => Ok(Self::Bypass),
+            _ if text.starts_with(|c: char| c.is_ascii_digit()) => units::parse_duration(text).map(Self::Fixed),
+            _ => Err(format!("{text:.40?} is neither a duration such as 30s or 6h, nor origin, forever or bypass")),
+        }
+    }
+
+    /// The lifetime that replaces the origin's.
+    pub fn fixed(self) -> Option<Duration> {
+        match self {
+            Self::Fixed(lifetime) => Some(lifetime),
+            Self::Forever => Some(units::CENTURY),
+            Self::Origin | Self::Bypass => None,
+        }
+    }
+
+    pub fn policy(self) -> &'static str {
+        match self {
+            Self::Fixed(_) => "ttl",
+            Self::Forever => "forever",
+            Self::Origin => "origin",
+            Self::Bypass => "bypass",
+        }
+    }
+}
+
+impl fmt::Display for Ttl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Fixed(lifetime) => f.write_str(&units::format_duration(*lifetime)),
+            other => f.write_str(other.policy()),
+        }
+    }
+}
+
+/// The signs of a personal response that a rule disregards.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ignored {
+    pub private: bool,
+    pub no_store: bool,
+    pub set_cookie: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub cache: String,
+    pub description: Option<String>,
+    pub origin: Option<String>,
+    pub priority: i32,
+    pub ttl: Ttl,
+    pub jitter_percent: u32,
+    pub stale_while_revalidate: Option<Duration>,
+    pub stale_if_error: Option<Duration>,
+    pub keep: Option<Duration>,
+    pub status_ttls: BTreeMap<u16, Duration>,
+    pub ignored: Ignored,
+    pub cache_control: Option<HeaderValue>,
+    pub group: Option<String>,
+    pub tags: Vec<String>,
+    pub(crate) patterns: Vec<Pattern>,
+    pub(crate) conditions: Vec<Condition>,
+    pub(crate) key: KeyOverride,
+    pub(crate) get: bool,
+    pub(crate) post: bool,
+}
+
+impl Rule {
+    pub fn check(spec: &Value) -> Checked<Self> {
+        decode(spec, Self::compile)
+    }
+
+    fn compile(spec: &CacheRuleSpec, findings: &mut Findings) -> Self {
+        findings.name("cache", &spec.cache);
+        spec.origin.iter().for_each(|name| findings.name("origin", name));
+        spec.description.iter().for_each(|text| findings.text("description", text, 0..=limits::TEXT_LENGTH));
+        spec.group.iter().for_each(|group| findings.text("group", group, 1..=limits::TAG_LENGTH));
+        let ttl = findings.accept("ttl", Ttl::parse(&spec.ttl.0)).unwrap_or(Ttl::Bypass);
+        if spec.ttl.0 == "never" {
+            findings.warn("ttl", "never means that entries never expire; write forever, or bypass to cache nothing");
+        }
+        if spec.path_patterns.is_empty() {
+            findings.error("pathPatterns", "needs at least one pattern");
+        }
+        let methods = findings.list("methods", spec.methods.as_ref(), 3, |_, _, method| Some(*method));
+        if spec.methods.as_ref().is_some_and(Vec::is_empty) {
+            findings.error("methods", "needs at least one method, or leave it out");
+        }
+        let ignored = findings.list("ignoreOrigin", spec.ignore_origin.as_ref(), 3, |_, _, sign| Some(*sign));
+        Self {
+            cache: spec.cache.0.clone(),
+            description: spec.description.clone(),
+            origin: spec.origin.as_ref().map(|name| name.0.clone()),
+            priority: spec.priority.unwrap_or(0),
+            ttl,
+            jitter_percent: findings.number("ttlJitterPercent", spec.ttl_jitter_percent, 0..=50).unwrap_or(0) as u32,
+            stale_while_revalidate: findings.duration("staleWhileRevalidate", spec.stale_while_revalidate.as_ref()),
+            stale_if_error: findings.duration("staleIfError", spec.stale_if_error.as_ref()),
+            keep: findings.duration("keep", spec.keep.as_ref()),
+            status_ttls: spec.status_ttls.as_ref().map(|ttls| status_ttls(findings, ttls)).unwrap_or_default(),
+            ignored: Ignored {
+                private: ignored.contains(&IgnoreOrigin::Private),
+                no_store: ignored.contains(&IgnoreOrigin::NoStore),
+                set_cookie: ignored.contains(&IgnoreOrigin::SetCookie),
+            },
+            cache_control: spec.cache_control.as_ref().and_then(|text| {
+                findings.text("cacheControl", text, 1..=limits::TEXT_LENGTH);
+                findings.accept("cacheControl", text.parse().map_err(|_| "must fit on one header line"))
+            }),
+            group: spec.group.clone(),
+            tags: findings.texts("tags", spec.tags.as_ref(), limits::LIST, 1..=limits::TAG_LENGTH),
+            patterns: findings.list("pathPatterns", Some(&spec.path_patterns), limits::PATTERNS, pattern),
+            conditions: findings.list("conditions", spec.conditions.as_ref(), limits::CONDITIONS, Condition::compile),
+            key: KeyOverride::compile(findings, "key", spec.key.as_ref()),
+            get: methods.is_empty() || methods.iter().any(|method| *method != crds::Method::Post),
+            post: methods.contains(&crds::Method::Post) || (methods.is_empty() && ttl == Ttl::Bypass),
+        }
+    }
+
+    /// The lifetime that this rule gives a response with this status, whatever the origin says.
+    pub fn fixed_lifetime(&self, status: u16) -> Option<Duration> {
+        self.status_ttls.get(&status).copied().or(self.ttl.fixed().filter(|_| status == 200))
+    }
+
+    /// Whether fills go without the cookies that are outside the key. That is so wherever the rule can overrule the
+    /// origin on a successful answer, which might otherwise be somebody's own page.
+    pub fn strips_cookies(&self) -> bool {
+        self.ttl.fixed().is_some() || self.status_ttls.range(200..300).next().is_some()
+    }
+
+    pub(crate) fn takes(&self, method: &Method) -> bool {
+        match *method {
+            Method::GET | Method::HEAD => self.get,
+            Method::POST => self.post,
+            _ => false,
+        }
+    }
+
+    pub(crate) fn serves(&self, origin: &str) -> bool {
+        self.origin.as_ref().is_none_or(|name| name == origin)
+    }
+
+    /// Everything but the path.
+    pub(crate) fn admits(&self, origin: &str, request: Request<'_>) -> bool {
+        self.takes(request.method) && self.serves(origin) && self.conditions.iter().all(|test| test.holds(request))
+    }
+}
+
+fn pattern(findings: &mut Findings, field: &str, source: &crds::PathPattern) -> Option<Pattern> {
+    findings.text(field, &source.0, 0..=limits::TEXT_LENGTH);
+    if source.0.chars().count() > limits::TEXT_LENGTH {
+        return None;
+    }
+    let pattern = findings.accept(field, Pattern::compile(&source.0))?;
+    if pattern.anchored && pattern.prefix.first().is_some_and(|&first| first != b'/') {
+        findings.warn(field, "never matches, since a path starts with /");
+    } else if pattern.prefix.contains(&b'?') {
+        findings.warn(field, "never matches, since patterns do not see the query; use a condition");
+    } else if !source.0.is_ascii() {
+        findings.warn(field, "clients percent-encode what is not ASCII; write it as they send it, such as %C3%A9");
+    }
+    Some(pattern)
+}
+
+fn status_ttls(findings: &mut Findings, ttls: &BTreeMap<String, crds::Duration>) -> BTreeMap<u16, Duration> {
+    if ttls.len() > limits::LIST {
+        findings.error("statusTtls", format_args!("has {} entries; the limit is {}", ttls.len(), limits::LIST));
+    }
+    let entries = ttls.iter().filter_map(|(code, ttl)| {
+        let field = format!("statusTtls.{code}");
+        let status = code.parse::<u16>().ok().filter(|status| code.len() == 3 && (200..600).contains(status));
+        let status = status.filter(|status| ![206, 304].contains(status));
+        let status = findings.accept(&field, status.ok_or("must be a status from 200 to 599, other than 206 and 304"));
+        status.zip(findings.duration(&field, Some(ttl)))
+    });
+    entries.collect()
+}

@@ -1,0 +1,34 @@
+//! What a sidecar is told to do: the valid specs of one cache.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// Rules in one cache.
+pub const MAX_RULES: usize = 2000;
+/// Their specs together, as JSON.
+pub const MAX_RULE_SET_BYTES: usize = 4 * 1024 * 1024;
+
+/// Specs stay JSON, so that a sidecar that cannot read one of them can still use the others.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RuleSet {
+    pub cache: String,
+    pub config: Option<Value>,
+    pub rules: Vec<RuleSource>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RuleSource {
+    pub name: String,
+    pub spec: Value,
+}
+
+impl RuleSet {
+    /// Names this content: equal rule sets have equal versions, whoever built them.
+    pub fn version(&self) -> String {
+        let mut hasher = blake3::Hasher::new();
+        // Neither serialising JSON values nor hashing can fail.
+        let _ = serde_json::to_writer(&mut hasher, self);
+        hasher.finalize().to_hex()[..16].to_owned()
+    }
+}

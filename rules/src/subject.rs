@@ -1,0 +1,126 @@
+//! What an invalidation can know an entry by.
+
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Binding,
+    invalidation::{Url, normal_host},
+    key::UrlShape,
+    origin::Origin,
+    request::{Request, form_decode},
+};
+
+/// The digest of an exact selector. A collision invalidates too much, never too little.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Handle(u64);
+
+impl Handle {
+    fn of(parts: &[&[u8]]) -> Self {
+        let mut hasher = blake3::Hasher::new();
+        for part in parts {
+            hasher.update(&(part.len() as u64).to_le_bytes()).update(part);
+        }
+        let mut digest = [0; 8];
+        hasher.finalize_xof().fill(&mut digest);
+        Self(u64::from_le_bytes(digest))
+    }
+
+    pub(crate) fn tag(tag: &str) -> Self {
+        Self::of(&[b"tag", tag.as_bytes()])
+    }
+
+    pub(crate) fn group(group: &str) -> Self {
+        Self::of(&[b"group", group.as_bytes()])
+    }
+
+    pub(crate) fn origin(origin: &str) -> Self {
+        Self::of(&[b"origin", origin.as_bytes()])
+    }
+
+    pub(crate) fn key(key: &str) -> Self {
+        Self::of(&[b"key", key.as_bytes()])
+    }
+
+    pub(crate) fn scope(scope: u128) -> Self {
+        Self(scope as u64)
+    }
+
+    /// A URL as keys of this shape read it. Without a host it stands for all hosts, without a query for all queries.
+    pub(crate) fn url(shape: &UrlShape, url: Url<'_>) -> Self {
+        let host = url.host.map(normal_host).unwrap_or_default();
+        let mut path = decoded_path(&shape.path(url.path), shape.lowercase_path);
+        path.push(u8::from(shape.lowercase_path) | u8::from(shape.ignore_trailing_slash) << 1);
+        let mut query = Vec::from(if url.query.is_some() { "?" } else { "" });
+        for pair in shape.parameters(url.query).into_iter().filter(|pair| !pair.0.is_empty()) {
+            query.extend_from_slice(&form_decode(pair.0));
+            query.push(b'&');
+        }
+        Self::of(&[b"url", host.as_bytes(), &path, &query])
+    }
+}
+
+pub(crate) fn decoded_path(path: &str, lowercase: bool) -> Vec<u8> {
+    let mut decoded: Vec<u8> = percent_decode_str(path).collect();
+    if lowercase {
+        decoded.make_ascii_lowercase();
+    }
+    decoded
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Subject {
+    pub(crate) handles: Box<[Handle]>,
+    /// Decoded; lowercase where the key is, and with a trailing slash where the key ignores one.
+    pub(crate) path: Box<[u8]>,
+    pub(crate) lowercase: bool,
+    pub(crate) tags: Box<[Box<str>]>,
+}
+
+impl Subject {
+    /// What is known before the origin answers.
+    pub fn of_request(binding: &Binding, origin: &Origin, request: Request<'_>, key: &str) -> Self {
+        let shape = &binding.key.url;
+        let (path, query) = (request.uri.path(), request.uri.query().unwrap_or_default());
+        let upstream_path = origin.upstream_path(path);
+        let mut places = vec![(None, path)];
+        if shape.host {
+            let hosts = ["host", "x-forwarded-host"].into_iter().filter_map(|name| request.headers.get(name));
+            let hosts = hosts.filter_map(|host| host.to_str().ok()?.split(',').next());
+            places.extend(hosts.map(|host| (Some(host.trim()), path)));
+        }
+        places.extend(origin.transport.url.as_ref().map(|url| (Some(url.authority.as_str()), &*upstream_path)));
+        places.dedup();
+        let urls =
+            places.into_iter().flat_map(|(host, path)| [None, Some(query)].map(|query| Url { host, path, query }));
+        let mut handles: Vec<_> = urls.map(|url| Handle::url(shape, url)).collect();
+        handles.extend([Handle::scope(binding.scope), Handle::origin(&origin.name), Handle::key(key)]);
+        handles.extend(binding.rule.group.as_deref().map(Handle::group));
+        let mut path = decoded_path(path, shape.lowercase_path);
+        if shape.ignore_trailing_slash && !path.ends_with(b"/") {
+            path.push(b'/');
+        }
+        let untagged =
+            Self { handles: handles.into(), path: path.into(), lowercase: shape.lowercase_path, tags: Box::default() };
+        untagged.with_tags(binding.rule.tags.iter().map(String::as_str))
+    }
+
+    pub fn with_tags<'a>(&self, more: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut tags: Vec<Box<str>> = more.into_iter().map(Box::from).collect();
+        tags.sort();
+        tags.dedup();
+        tags.retain(|tag| !self.tags.contains(tag));
+        let handles = self.handles.iter().copied().chain(tags.iter().map(|tag| Handle::tag(tag))).collect();
+        let tags = self.tags.iter().cloned().chain(tags).collect();
+        Self { handles, tags, path: self.path.clone(), lowercase: self.lowercase }
+    }
+
+    pub fn tags(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.tags.iter().map(|tag| &**tag)
+    }
+
+    /// About what it takes on the heap.
+    pub fn size(&self) -> usize {
+        8 * self.handles.len() + self.path.len() + self.tags().map(|tag| tag.len() + 32).sum::<usize>()
+    }
+}

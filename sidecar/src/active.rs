@@ -1,0 +1,148 @@
+//! A rule set made ready for requests: compiled, with its Secrets read and its origins connectable.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use http::{HeaderName, HeaderValue};
+use larder_crds::SecretKeyRef;
+use larder_rules::{
+    Policy,
+    origin::{Origin, OriginUrl, Trust},
+};
+
+use crate::{
+    Home, Secrets, Settings,
+    upstream::{Connector, Failure, Upstream},
+};
+
+pub struct Active {
+    pub policy: Arc<Policy>,
+    /// None until a rule set has arrived.
+    pub version: Option<String>,
+    /// In the order of the config's origins.
+    pub targets: Vec<Result<Target, Failure>>,
+    pub names: OwnHeaders,
+    pub controls: Allowed,
+    pub problems: Vec<String>,
+    pub secrets: Secrets,
+    secret_values: BTreeMap<SecretKeyRef, Option<Vec<u8>>>,
+}
+
+pub struct Target {
+    pub upstream: Arc<Upstream>,
+    /// None for the app, which is told the client's.
+    pub host: Option<HeaderValue>,
+    pub auth: Option<(HeaderName, HeaderValue)>,
+    ca: Option<Vec<u8>>,
+}
+
+/// What clients may ask for.
+pub struct Allowed {
+    pub bypass: bool,
+    pub debug: bool,
+    pub no_cache: bool,
+    /// Compared as hashes, which takes the same time whatever the guess.
+    pub token: Option<blake3::Hash>,
+}
+
+/// Larder's own headers, under the configured prefix.
+pub struct OwnHeaders {
+    pub result: HeaderName,
+    pub bypass: HeaderName,
+    pub debug: HeaderName,
+    pub token: HeaderName,
+}
+
+impl OwnHeaders {
+    fn new(prefix: &str) -> Self {
+        let result =
+            HeaderName::try_from(format!("{prefix}-cache")).unwrap_or(HeaderName::from_static("x-larder-cache"));
+        let named = |suffix| Self::below(&result, suffix);
+        Self { bypass: named("bypass"), debug: named("debug"), token: named("token"), result }
+    }
+
+    pub fn below(result: &HeaderName, suffix: &str) -> HeaderName {
+        HeaderName::try_from(format!("{result}-{suffix}")).unwrap_or_else(|_| result.clone())
+    }
+}
+
+impl Active {
+    /// Origins that have not changed keep the connections of `previous`.
+    pub fn new(
+        policy: Arc<Policy>,
+        version: Option<String>,
+        secrets: Secrets,
+        settings: &Settings,
+        previous: Option<&Self>,
+    ) -> Self {
+        let config = &policy.config;
+        let secret_values = read_secrets(&policy, &secrets);
+        let mut problems = policy.problems.clone();
+        let secret = |wanted: &SecretKeyRef| {
+            let value = secret_values.get(wanted).cloned().flatten();
+            value.ok_or_else(|| format!("the key {} of Secret {} is missing or empty", wanted.key, wanted.name))
+        };
+        let targets = config.origins.iter().map(|origin| {
+            let Some(url) = settings.mock.as_ref().or(origin.transport.url.as_ref()).or(settings.app.as_ref()) else {
+                return Err(Failure::Unusable(settings.home.explain_missing_app().into()));
+            };
+            target(origin, url, settings, &secret, previous).map_err(|cause| {
+                problems.push(format!("origin {}: {cause}", origin.name));
+                Failure::Unusable(cause.into())
+            })
+        });
+        let targets = targets.collect();
+        let token = config.controls.token.as_ref().map(secret).transpose();
+        let token = token.map_err(|cause| problems.push(format!("clientControls: {cause}")));
+        let allowed = |control: Option<bool>| token.is_ok() && control.unwrap_or(settings.home == Home::Standalone);
+        let controls = Allowed {
+            bypass: allowed(config.controls.bypass),
+            debug: allowed(config.controls.debug),
+            no_cache: allowed(config.controls.no_cache),
+            token: token.ok().flatten().map(|token| blake3::hash(&token)),
+        };
+        let names = OwnHeaders::new(&config.header_prefix);
+        Self { policy, version, targets, names, controls, problems, secrets, secret_values }
+    }
+
+    pub fn has_outdated_secrets(&self) -> bool {
+        read_secrets(&self.policy, &self.secrets) != self.secret_values
+    }
+}
+
+fn read_secrets(policy: &Policy, secrets: &Secrets) -> BTreeMap<SecretKeyRef, Option<Vec<u8>>> {
+    policy.config.secrets().into_iter().map(|secret| (secret.clone(), secrets.read(secret))).collect()
+}
+
+fn target(
+    origin: &Origin,
+    url: &OriginUrl,
+    settings: &Settings,
+    secret: &impl Fn(&SecretKeyRef) -> Result<Vec<u8>, String>,
+    previous: Option<&Active>,
+) -> Result<Target, String> {
+    let real = settings.mock.is_none();
+    let ca = match &origin.transport.trust {
+        Trust::Pem(pem) => Some(pem.clone().into_bytes()),
+        Trust::Secret(wanted) if real => Some(secret(wanted)?),
+        _ => None,
+    };
+    let auth = origin.auth.as_ref().filter(|_| real).map(|(name, wanted)| {
+        let unfit = |_| format!("the key {} of Secret {} does not fit on a header line", wanted.key, wanted.name);
+        let mut value = HeaderValue::from_bytes(&secret(wanted)?).map_err(unfit)?;
+        value.set_sensitive(true);
+        Ok::<_, String>((name.clone(), value))
+    });
+    let unchanged = previous.and_then(|previous| {
+        let at = previous.policy.config.origins.iter().position(|old| old.name == origin.name)?;
+        previous.targets[at].as_ref().ok().filter(|old| old.upstream.transport == origin.transport && old.ca == ca)
+    });
+    let upstream = match unchanged {
+        Some(old) => old.upstream.clone(),
+        None => {
+            let connector = Connector::new(url.clone(), &origin.transport, ca.as_deref())?;
+            Arc::new(Upstream::new(origin.transport.clone(), connector))
+        }
+    };
+    let host = origin.transport.url.as_ref().and_then(|url| url.authority.as_str().parse().ok());
+    Ok(Target { upstream, host, auth: auth.transpose()?, ca })
+}

@@ -1,0 +1,83 @@
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+
+use crate::{store::spool::Reader, upstream::Download};
+
+/// The body of a response to a client.
+pub struct Body(Kind);
+
+enum Kind {
+    Whole(Bytes),
+    Filling(Box<Reader>),
+    Passing(Box<Download>),
+}
+
+impl Default for Body {
+    fn default() -> Self {
+        Bytes::new().into()
+    }
+}
+
+impl From<Bytes> for Body {
+    fn from(bytes: Bytes) -> Self {
+        Self(Kind::Whole(bytes))
+    }
+}
+
+impl From<Reader> for Body {
+    fn from(reader: Reader) -> Self {
+        Self(Kind::Filling(Box::new(reader)))
+    }
+}
+
+impl From<Download> for Body {
+    fn from(download: Download) -> Self {
+        Self(Kind::Passing(Box::new(download)))
+    }
+}
+
+impl Body {
+    /// The bytes from `start` up to `end`, which lie within it. A body that only passes through stays whole.
+    pub(crate) fn part(self, start: u64, end: u64) -> Self {
+        match self.0 {
+            Kind::Whole(bytes) => bytes.slice(start as usize..end as usize).into(),
+            Kind::Filling(reader) => reader.part(start, end).into(),
+            passing => Self(passing),
+        }
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        match &mut self.0 {
+            Kind::Whole(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))),
+            Kind::Filling(reader) => reader.poll_frame(cx),
+            Kind::Passing(download) => Pin::new(&mut **download).poll_frame(cx),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.0 {
+            Kind::Whole(bytes) => bytes.is_empty(),
+            Kind::Filling(_) => false,
+            Kind::Passing(download) => download.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.0 {
+            Kind::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Kind::Filling(_) => SizeHint::default(),
+            Kind::Passing(download) => download.size_hint(),
+        }
+    }
+}

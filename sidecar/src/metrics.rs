@@ -1,0 +1,129 @@
+//! Prometheus metrics. Every label has a fixed set of values, or one for each rule or origin.
+
+use std::{collections::HashSet, sync::Arc, time::Duration};
+
+use larder_rules::Policy;
+use prometheus_client::{
+    encoding::{EncodeLabelSet, text},
+    metrics::{
+        counter::{ConstCounter, Counter},
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+
+use crate::{
+    Sidecar, Source,
+    outcome::{Outcome, Reason, Served},
+};
+
+pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+#[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
+struct RequestLabels {
+    rule: Arc<str>,
+    result: &'static str,
+    reason: &'static str,
+}
+
+type ByName<T> = Family<[(&'static str, Arc<str>); 1], T, fn() -> T>;
+
+pub struct Metrics {
+    requests: Family<RequestLabels, Counter>,
+    origin_seconds: ByName<Histogram>,
+    invalidations: ByName<Counter>,
+    collapsed: Counter,
+    pub connections: Gauge,
+    pub refused_connections: Counter,
+    no_rule: Arc<str>,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self {
+            requests: Family::default(),
+            origin_seconds: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.001, 2.5, 12))),
+            invalidations: Family::default(),
+            collapsed: Counter::default(),
+            connections: Gauge::default(),
+            refused_connections: Counter::default(),
+            no_rule: "".into(),
+        }
+    }
+}
+
+impl Metrics {
+    pub fn count_request(&self, rule: Option<&Arc<str>>, outcome: &Outcome) {
+        let (result, reason) = (outcome.served.as_str(), outcome.reason.map_or("", Reason::as_str));
+        self.requests
+            .get_or_create(&RequestLabels { rule: rule.unwrap_or(&self.no_rule).clone(), result, reason })
+            .inc();
+        if outcome.collapsed {
+            self.collapsed.inc();
+        }
+    }
+
+    pub fn time_origin(&self, origin: &Arc<str>, until_head: Duration) {
+        self.origin_seconds.get_or_create(&[("origin", origin.clone())]).observe(until_head.as_secs_f64());
+    }
+
+    pub fn count_invalidation(&self, source: Source) {
+        let source = match source {
+            Source::App => "app",
+            Source::Admin => "admin",
+            Source::Operator => "operator",
+            Source::Gap => "gap",
+        };
+        self.invalidations.get_or_create(&[("source", source.into())]).inc();
+    }
+
+    /// Drops the series of rules and origins that are gone.
+    pub fn forget_rules(&self, old: &Policy, new: &Policy) {
+        let current: HashSet<_> = new.rules().map(|(name, _)| name).collect();
+        for (rule, _) in old.rules().filter(|(name, _)| !current.contains(name)) {
+            for result in Served::ALL.iter().map(|served| served.as_str()) {
+                for reason in Reason::ALL.iter().map(|reason| reason.as_str()).chain([""]) {
+                    self.requests.remove(&RequestLabels { rule: rule.clone(), result, reason });
+                }
+            }
+        }
+        for origin in old.config.origins.iter().filter(|old| new.config.origins.iter().all(|new| new.name != old.name))
+        {
+            self.origin_seconds.remove(&[("origin", origin.name.clone())]);
+        }
+    }
+}
+
+pub fn render(sidecar: &Sidecar) -> String {
+    let (metrics, usage) = (&sidecar.metrics, sidecar.memory.usage());
+    let (marks, overflows) = sidecar.invalidations.inspect(|ledger| (ledger.marks() as u64, ledger.overflows()));
+    let fleet = sidecar.fleet.status();
+    let mut registry = Registry::with_prefix("larder");
+    registry.register("requests", "Requests by rule, result and reason", metrics.requests.clone());
+    registry.register("collapsed_requests", "Requests that shared another's fetch", metrics.collapsed.clone());
+    registry.register("origin_head_seconds", "Time to an origin's response head", metrics.origin_seconds.clone());
+    registry.register("invalidations", "Invalidations applied, by who asked", metrics.invalidations.clone());
+    let overflows = ConstCounter::new(overflows + fleet.overflows);
+    registry.register("invalidation_overflows", "Times that a limit forced invalidating too much", overflows);
+    registry.register("connections", "Open client connections", metrics.connections.clone());
+    registry.register("refused_connections", "Connections past maxConnections", metrics.refused_connections.clone());
+    for (name, help, value) in [
+        ("rules", "Rules in force", sidecar.active.load().policy.rules().len() as u64),
+        ("memory_keys", "Keys in memory", usage.keys),
+        ("memory_stored_bytes", "Size of the entries in memory", usage.stored),
+        ("memory_body_bytes", "Size of the bodies that entries, fills and slow clients hold", usage.bodies),
+        ("memory_budget_bytes", "The memory budget in force", sidecar.memory.limits().size),
+        ("fills_in_flight", "Fetches that may become entries", sidecar.flights.in_flight()),
+        ("invalidation_marks", "Selectors of invalidations that are remembered", marks),
+        ("operator_connected", "Whether the stream to the operator is up", fleet.connected.into()),
+        ("unconfirmed_invalidations", "The app's invalidations that the operator has yet to save", fleet.unconfirmed),
+    ] {
+        registry.register(name, help, ConstGauge::new(value as i64));
+    }
+    let mut page = String::new();
+    // Writing to a String cannot fail.
+    let _ = text::encode(&mut page, &registry);
+    page
+}

@@ -1,0 +1,160 @@
+//! What became of a request. The same value feeds the headers, the log and the metrics.
+
+use std::fmt::Write;
+
+use http::{HeaderValue, StatusCode};
+
+macro_rules! named {
+    ($(#[$doc:meta])* $name:ident { $($variant:ident = $text:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum $name { $($variant,)* }
+
+        impl $name {
+            #[allow(dead_code)]
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub const fn as_str(self) -> &'static str {
+                match self { $(Self::$variant => $text,)* }
+            }
+        }
+    };
+}
+
+named! {
+    /// The value of `x-larder-cache`.
+    Served {
+        Hit = "hit",
+        Miss = "miss",
+        Stale = "stale",
+        Revalidated = "revalidated",
+        NoCache = "no-cache",
+    }
+}
+
+named! {
+    /// Why a request went to the origin, in the terms of RFC 9211.
+    Forward {
+        Bypass = "bypass",
+        Method = "method",
+        UriMiss = "uri-miss",
+        VaryMiss = "vary-miss",
+        Request = "request",
+        Stale = "stale",
+    }
+}
+
+named! {
+    /// The `detail` of Cache-Status. docs/headers.md explains each.
+    Reason {
+        NoRuleSet = "no-rule-set",
+        NoRule = "no-rule",
+        BypassRule = "bypass-rule",
+        ReservedPath = "reserved-path",
+        DotSegments = "dot-segments",
+        CutOff = "cut-off",
+        ClientBypass = "client-bypass",
+        RequestNoStore = "request-no-store",
+        RequestBody = "request-body",
+        Precondition = "precondition",
+        Upgrade = "upgrade",
+        Stream = "stream",
+        Status = "status",
+        Private = "private",
+        NoStore = "no-store",
+        SetCookie = "set-cookie",
+        Authorization = "authorization",
+        Cookie = "cookie",
+        VaryStar = "vary-star",
+        VaryCookie = "vary-cookie",
+        Redirect = "redirect",
+        NoFreshness = "no-freshness",
+        TooLarge = "too-large",
+        TooManyTags = "too-many-tags",
+        OverBudget = "over-budget",
+        Invalidated = "invalidated",
+        OnlyIfCached = "only-if-cached",
+        StaleWhileRevalidate = "stale-while-revalidate",
+        StaleIfError = "stale-if-error",
+        MaxStale = "max-stale",
+        BadRequest = "bad-request",
+        UrlTooLong = "url-too-long",
+        ClientTimeout = "client-timeout",
+        OriginUnusable = "origin-unusable",
+        OriginUnreachable = "origin-unreachable",
+        OriginTimeout = "origin-timeout",
+        OriginFailed = "origin-failed",
+        FleetPending = "fleet-pending",
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Outcome {
+    pub served: Served,
+    pub forward: Option<Forward>,
+    pub reason: Option<Reason>,
+    /// What the origin said, where the client is told something else.
+    pub origin_status: Option<StatusCode>,
+    /// Seconds of freshness left; negative once stale.
+    pub ttl: Option<i64>,
+    pub stored: bool,
+    pub collapsed: bool,
+}
+
+impl Outcome {
+    pub const fn new(served: Served, forward: Option<Forward>, reason: Option<Reason>) -> Self {
+        Self { served, forward, reason, origin_status: None, ttl: None, stored: false, collapsed: false }
+    }
+
+    pub const fn bypass(reason: Reason) -> Self {
+        Self::new(Served::NoCache, Some(Forward::Bypass), Some(reason))
+    }
+
+    pub const fn because(self, reason: Reason) -> Self {
+        Self { reason: Some(reason), ..self }
+    }
+
+    pub fn cache_status(&self) -> HeaderValue {
+        let mut text = String::with_capacity(64);
+        text.push_str("larder");
+        match (self.forward, self.served) {
+            (Some(forward), _) => text.extend(["; fwd=", forward.as_str()]),
+            (None, Served::Hit | Served::Stale) => text.push_str("; hit"),
+            (None, _) => {}
+        }
+        if let Some(status) = self.origin_status {
+            text.extend(["; fwd-status=", status.as_str()]);
+        }
+        if let Some(ttl) = self.ttl {
+            let _ = write!(text, "; ttl={ttl}");
+        }
+        text.extend(self.stored.then_some("; stored"));
+        text.extend(self.collapsed.then_some("; collapsed"));
+        if let Some(reason) = self.reason {
+            text.extend(["; detail=", reason.as_str()]);
+        }
+        HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static("larder"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cache_status_is_a_structured_field_for_every_reason() {
+        for reason in Reason::ALL {
+            let outcome = Outcome { ttl: Some(-3), origin_status: Some(StatusCode::OK), ..Outcome::bypass(*reason) };
+            let list: sfv::List = sfv::Parser::new(outcome.cache_status().as_bytes()).parse().unwrap();
+            assert!(matches!(&list[..], [sfv::ListEntry::Item(item)] if item.params.len() == 4));
+        }
+    }
+
+    #[test]
+    fn the_manual_explains_every_reason() {
+        let manual = include_str!("../../docs/headers.md");
+        for reason in Reason::ALL {
+            assert!(manual.contains(&format!("`{}`", reason.as_str())), "{}", reason.as_str());
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! What every Larder program does at its start and its end.
+
+use std::{io, num::NonZeroUsize};
+
+use tokio::{
+    runtime::{Builder, Runtime},
+    signal::unix::{SignalKind, signal},
+};
+use tracing_subscriber::{EnvFilter, fmt};
+
+/// On a large node without a CPU limit, more threads than this would cost memory and gain nothing.
+const DEFAULT_MAX_THREADS: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    Json,
+    Text,
+}
+
+/// `LARDER_LOG` sets the level, such as `debug`.
+pub fn init_logging(format: LogFormat) {
+    let filter = EnvFilter::try_from_env("LARDER_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+    let logger = fmt().with_env_filter(filter).with_writer(io::stderr).with_target(false);
+    match format {
+        LogFormat::Json => logger.json().flatten_event(true).init(),
+        LogFormat::Text => logger.with_ansi(io::IsTerminal::is_terminal(&io::stderr())).init(),
+    }
+}
+
+/// By default as many threads as the container's CPU limit has cores.
+pub fn runtime(threads: Option<NonZeroUsize>) -> io::Result<Runtime> {
+    let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+    match threads.map_or(cores.min(DEFAULT_MAX_THREADS), NonZeroUsize::get) {
+        1 => Builder::new_current_thread().enable_all().build(),
+        threads => Builder::new_multi_thread().worker_threads(threads).enable_all().build(),
+    }
+}
+
+/// Resolves at SIGTERM or SIGINT. They are caught from this call on.
+pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

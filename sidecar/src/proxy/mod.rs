@@ -1,0 +1,123 @@
+//! A request's way through the sidecar: admit, route, then pass it on or answer from the cache, and explain.
+
+mod admit;
+mod cached;
+mod controls;
+mod explain;
+mod fill;
+mod forward;
+mod pump;
+mod respond;
+mod wanted;
+mod writes;
+
+use std::sync::Arc;
+
+pub use admit::Client;
+use admit::Inbound;
+use bytes::Bytes;
+use controls::Controls;
+use http::{Method, Request, Response, header};
+use hyper::body::Incoming;
+use larder_rules::{Binding, Route, Unmatched};
+use wanted::Wanted;
+
+use crate::{
+    Body, Sidecar,
+    active::Active,
+    outcome::{Forward, Outcome, Reason, Served},
+    semantics::fields::{has_member, is_grpc},
+    upstream::{Failure, Upload},
+};
+
+/// A response with the account of how it came about.
+struct Answer {
+    response: Response<Body>,
+    outcome: Outcome,
+}
+
+impl Answer {
+    fn failure(failure: &Failure, outcome: Outcome) -> Self {
+        let (status, reason, text) = failure.describe();
+        Self { response: respond::plain(status, &text), outcome: outcome.because(reason) }
+    }
+}
+
+pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<Incoming>) -> Response<Body> {
+    let active = sidecar.active.load_full();
+    let (mut inbound, body) = match admit::admit(request, client) {
+        Ok(admitted) => admitted,
+        Err(refusal) => {
+            let answer = Answer::failure(&refusal, Outcome::new(Served::NoCache, None, None));
+            return explain::finish(sidecar, &active, None, answer, None);
+        }
+    };
+    let controls = Controls::take(&active, &mut inbound.parts.headers);
+    let route = active.policy.route((&inbound.parts).into());
+    let mut debug = controls.debug.then(|| explain::Debug::new(&active, &inbound.parts, &route));
+    let answer = match cacheable(sidecar, &active, &route, &inbound, &body, controls) {
+        Ok(binding) => match wanted::read_query_body(&active, &inbound.parts, body).await {
+            Ok(body) => {
+                let wanted = Wanted::new(active.clone(), binding.clone(), inbound.parts, body, controls);
+                debug.iter_mut().for_each(|debug| debug.key = Some(wanted.key.text.clone()));
+                cached::serve(sidecar, wanted).await
+            }
+            Err(wanted::Unread::TooLarge(upload)) => {
+                let outcome = Outcome::bypass(Reason::RequestBody);
+                forward::pass(sidecar, &active, route.origin_index, inbound, upload, outcome).await
+            }
+            Err(wanted::Unread::Failed(failure)) => {
+                Answer::failure(&failure, Outcome::new(Served::NoCache, None, None))
+            }
+        },
+        Err(outcome) => {
+            let upload = Upload::streamed(Bytes::new(), body);
+            if inbound.parts.method.is_safe() || is_grpc(&inbound.parts.headers) {
+                forward::pass(sidecar, &active, route.origin_index, inbound, upload, outcome).await
+            } else {
+                writes::pass(sidecar, &active, route.origin_index, inbound, upload, outcome).await
+            }
+        }
+    };
+    explain::finish(sidecar, &active, route.matched.ok().map(|found| found.name), answer, debug)
+}
+
+/// The rule under which the cache may answer, or why it stays out of the way.
+fn cacheable<'a>(
+    sidecar: &Sidecar,
+    active: &Active,
+    route: &Route<'a>,
+    inbound: &Inbound,
+    body: &Incoming,
+    controls: Controls,
+) -> Result<&'a Arc<Binding>, Outcome> {
+    let (method, headers) = (&inbound.parts.method, &inbound.parts.headers);
+    let binding = match route.matched {
+        _ if active.version.is_none() => Err(Reason::NoRuleSet),
+        Ok(found) => found.binding.ok_or(Reason::BypassRule),
+        Err(Unmatched::NoRule) if !matches!(*method, Method::GET | Method::HEAD) => {
+            return Err(Outcome::new(Served::NoCache, Some(Forward::Method), None));
+        }
+        Err(Unmatched::NoRule) => Err(Reason::NoRule),
+        Err(Unmatched::Reserved) => Err(Reason::ReservedPath),
+        Err(Unmatched::DotSegments) => Err(Reason::DotSegments),
+    };
+    let binding = binding.map_err(Outcome::bypass)?;
+    let obstacle = if !sidecar.fleet.may_serve(&sidecar.clock, active.policy.config.lease) {
+        Reason::CutOff
+    } else if controls.bypass {
+        Reason::ClientBypass
+    } else if inbound.upgrade.is_some() {
+        Reason::Upgrade
+    } else if method == Method::POST && is_grpc(headers) || has_member(headers, &header::ACCEPT, "text/event-stream") {
+        Reason::Stream
+    } else if method != Method::POST && !http_body::Body::is_end_stream(body) {
+        // A body is in no GET's key, yet some frameworks read parameters from it.
+        Reason::RequestBody
+    } else if headers.contains_key(header::IF_MATCH) || headers.contains_key(header::IF_UNMODIFIED_SINCE) {
+        Reason::Precondition
+    } else {
+        return Ok(binding);
+    };
+    Err(Outcome::bypass(obstacle))
+}

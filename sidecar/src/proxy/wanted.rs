@@ -1,0 +1,210 @@
+//! A request that the cache may answer: its key, what it may be given, and what is asked of the origin for it.
+
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use http::{HeaderMap, HeaderValue, Method, header, request::Parts};
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use larder_rules::{Binding, Rule, key::ADDRESS_HEADERS, subject::Subject};
+
+use super::{Controls, forward::target_of};
+use crate::{
+    active::Active,
+    outcome::Reason,
+    semantics::{
+        conditional::ANSWERED_HERE,
+        directives::Directives,
+        encoding::Encodings,
+        storability::Credentials,
+        vary::{Asker, Vary},
+    },
+    store::{
+        entry::{Entry, Key, Meta},
+        flights::Route,
+    },
+    upstream::{Failure, Upload},
+};
+
+/// A POST with a larger body passes through.
+pub const MAX_QUERY_BODY: usize = 64 * 1024;
+
+pub struct Wanted {
+    pub active: Arc<Active>,
+    pub binding: Arc<Binding>,
+    /// As the client sent it.
+    pub parts: Parts,
+    /// Of a POST.
+    pub body: Option<Bytes>,
+    pub key: Key,
+    pub directives: Directives,
+    /// What a fill shows the origin that is not in the key.
+    pub credentials: Credentials,
+    drops_query: bool,
+    drops_cookies: bool,
+    /// The Cookie header of a fill.
+    fill_cookie: Option<HeaderValue>,
+}
+
+/// Why an entry with the right key is not for a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mismatch {
+    /// A fill may bring the right one.
+    Variant,
+    Credentials(Reason),
+    /// No fill can: the answer depends on what a fill leaves off.
+    Personal(Reason),
+}
+
+impl Wanted {
+    pub fn new(
+        active: Arc<Active>,
+        binding: Arc<Binding>,
+        parts: Parts,
+        body: Option<Bytes>,
+        controls: Controls,
+    ) -> Self {
+        let (policy, headers) = (&binding.key, &parts.headers);
+        let origin = &active.policy.config.origins[binding.origin_index];
+        let key = Key { scope: binding.scope, text: policy.build(&origin.name, (&parts).into(), body.as_deref()) };
+        let directives = Directives::of_request(headers);
+        let unkeyed_cookies = policy.has_unkeyed_cookies(headers);
+        let drops_cookies = unkeyed_cookies && binding.rule.strips_cookies();
+        let authorization = headers.contains_key(header::AUTHORIZATION) && !policy.has_header(&header::AUTHORIZATION);
+        Self {
+            key,
+            directives: if controls.may_demand { directives } else { directives.without_demands() },
+            credentials: Credentials { authorization, cookies: unkeyed_cookies && !drops_cookies },
+            drops_query: policy.url.drops_from(parts.uri.query()),
+            drops_cookies,
+            fill_cookie: if drops_cookies {
+                policy.keyed_cookies(headers)
+            } else {
+                headers.get(header::COOKIE).cloned()
+            },
+            active,
+            binding,
+            parts,
+            body,
+        }
+    }
+
+    pub fn rule(&self) -> &Rule {
+        &self.binding.rule
+    }
+
+    pub fn subject(&self) -> Subject {
+        let origin = &self.active.policy.config.origins[self.binding.origin_index];
+        Subject::of_request(&self.binding, origin, (&self.parts).into(), &self.key.text)
+    }
+
+    /// The request as the origin sees it on a fill.
+    pub fn asker(&self) -> Asker<'_> {
+        Asker { headers: &self.parts.headers, cookie: self.fill_cookie.as_ref() }
+    }
+
+    pub fn route(&self, vary: Option<&Vary>) -> Route {
+        let variant = vary.map(|vary| {
+            let encodings = vary.on_encoding.then(|| Encodings::accepted(&self.parts.headers));
+            (vary.digest(self.asker()), encodings.unwrap_or_default())
+        });
+        Route { key: self.key.clone(), credentials: self.credentials, variant: variant.unwrap_or_default() }
+    }
+
+    pub fn mismatch(&self, meta: &Meta) -> Option<Mismatch> {
+        if self.drops_query && meta.status.is_redirection() {
+            // Its Location would carry this client's parameters.
+            Some(Mismatch::Personal(Reason::Redirect))
+        } else if self.drops_cookies && meta.variant.vary.on_cookie() && !self.binding.key.names_cookies() {
+            Some(Mismatch::Personal(Reason::VaryCookie))
+        } else if !meta.variant.suits(self.asker()) {
+            Some(Mismatch::Variant)
+        } else {
+            meta.tolerates.bars(self.credentials).map(Mismatch::Credentials)
+        }
+    }
+
+    pub fn drops_cookies(&self) -> bool {
+        self.drops_cookies
+    }
+
+    /// Whether a fill leaves off something that the client's own answer may depend on.
+    pub fn is_abridged(&self) -> bool {
+        self.drops_query || self.drops_cookies || self.parts.headers.contains_key(header::RANGE)
+    }
+
+    /// Whether a fill asks for just what the client did, so that trying one costs nothing.
+    pub fn is_plain(&self) -> bool {
+        let conditional = ANSWERED_HERE.iter().any(|name| self.parts.headers.contains_key(name));
+        !self.is_abridged() && !conditional && self.parts.method != Method::HEAD
+    }
+
+    pub fn upload(&self) -> Upload {
+        Upload::whole(self.body.clone().unwrap_or_default())
+    }
+
+    /// The request for the whole response, with nothing in it that is this client's alone.
+    pub fn fill_request(&self, stale: Option<&Entry>) -> Result<Parts, Failure> {
+        let mut parts = self.parts.clone();
+        if parts.method == Method::HEAD {
+            parts.method = Method::GET;
+        }
+        let policy = &self.binding.key;
+        if self.drops_query {
+            parts.uri = target_of(parts.uri.path().to_owned(), policy.url.fill_query(parts.uri.query()).as_deref())?;
+        }
+        let headers = &mut parts.headers;
+        ANSWERED_HERE.iter().chain(&[header::COOKIE, header::EXPECT]).for_each(|name| _ = headers.remove(name));
+        headers.extend(self.fill_cookie.clone().map(|cookie| (header::COOKIE, cookie)));
+        headers.insert(header::ACCEPT_ENCODING, Encodings::accepted(&self.parts.headers).to_header());
+        if self.directives.only_if_cached {
+            headers.remove(header::CACHE_CONTROL);
+        }
+        if !policy.url.host {
+            // The scheme stays, or an app that insists on https would only ever redirect.
+            let unkeyed =
+                |name: &&str| *name != "x-forwarded-proto" && !name.parse().is_ok_and(|n| policy.has_header(&n));
+            ADDRESS_HEADERS.into_iter().filter(unkeyed).for_each(|name| _ = headers.remove(name));
+        }
+        // On a POST, validators would be preconditions.
+        if let Some(stale) = stale.filter(|_| self.body.is_none()) {
+            add_validators(headers, stale);
+        }
+        Ok(parts)
+    }
+}
+
+fn add_validators(headers: &mut HeaderMap, stale: &Entry) {
+    if let Some(tag) = stale.headers.get(header::ETAG).filter(|_| !stale.own_etag) {
+        headers.insert(header::IF_NONE_MATCH, tag.clone());
+    }
+    if let Some(date) = stale.headers.get(header::LAST_MODIFIED) {
+        headers.insert(header::IF_MODIFIED_SINCE, date.clone());
+    }
+}
+
+pub enum Unread {
+    TooLarge(Upload),
+    Failed(Failure),
+}
+
+/// The body of a POST, which is part of its key.
+pub async fn read_query_body(active: &Active, parts: &Parts, mut body: Incoming) -> Result<Option<Bytes>, Unread> {
+    if parts.method != Method::POST {
+        return Ok(None);
+    }
+    let reading = async {
+        let mut read = BytesMut::new();
+        while read.len() as u64 + body.size_hint().lower() <= MAX_QUERY_BODY as u64 {
+            match body.frame().await {
+                Some(Ok(frame)) => read.extend_from_slice(&frame.into_data().unwrap_or_default()),
+                Some(Err(_)) => return Err(Unread::Failed(Failure::BadRequest("the request's body broke off"))),
+                None => return Ok(Some(read.freeze())),
+            }
+        }
+        Err(Unread::TooLarge(Upload::streamed(read.freeze(), body)))
+    };
+    let read = Box::pin(tokio::time::timeout(active.policy.config.request_timeout, reading)).await;
+    read.unwrap_or(Err(Unread::Failed(Failure::ClientTimeout)))
+}

@@ -1,0 +1,140 @@
+//! Requests that change something, and the invalidations that follow from them (RFC 9111 §4.4, RFC 9875).
+
+use std::sync::Arc;
+
+use http::{HeaderMap, Response, Uri, header};
+use larder_rules::{
+    Invalidation,
+    invalidation::{MAX_SELECTOR_BYTES, Url, normal_host},
+};
+
+use super::{Answer, Inbound, forward};
+use crate::{
+    Body, Sidecar, Source,
+    active::Active,
+    outcome::{Outcome, Reason},
+    semantics::tags::{self, CACHE_GROUP_INVALIDATION},
+    upstream::{Failure, Upload},
+};
+
+pub async fn pass(
+    sidecar: &Arc<Sidecar>,
+    active: &Arc<Active>,
+    origin: usize,
+    inbound: Inbound,
+    body: Upload,
+    outcome: Outcome,
+) -> Answer {
+    let (sidecar, active) = (sidecar.clone(), active.clone());
+    // In a task of its own: the app commits the write whether or not its client stays to hear of it.
+    let write = tokio::spawn(async move {
+        let host = inbound.parts.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
+        let (host, target) = (host.to_owned(), inbound.parts.uri.clone());
+        let result = forward::try_pass(&sidecar, &active, origin, inbound, body).await;
+        let mut outcome = outcome;
+        if let Some(invalidation) = outdated(&active, &host, &target, result.as_ref()) {
+            let receipt = sidecar.invalidate(invalidation, Source::App);
+            if let Some(limit) = active.policy.config.wait_for_fleet
+                && !receipt.wait(limit).await
+            {
+                outcome = outcome.because(Reason::FleetPending);
+            }
+        }
+        result.map_or_else(|failure| Answer::failure(&failure, outcome), |response| Answer { response, outcome })
+    });
+    write.await.unwrap_or_else(|_| Answer::failure(&Failure::Abandoned, outcome))
+}
+
+fn outdated(
+    active: &Active,
+    host: &str,
+    target: &Uri,
+    result: Result<&Response<Body>, &Failure>,
+) -> Option<Invalidation> {
+    let mut urls = Vec::new();
+    let mut invalidation = Invalidation::default();
+    let own = (target.path().to_owned(), target.query().unwrap_or_default().to_owned());
+    match result {
+        Ok(response) => {
+            invalidation.tags = tags::read(response.headers(), &CACHE_GROUP_INVALIDATION);
+            if response.status().is_success() || response.status().is_redirection() {
+                urls.push(own);
+                urls.extend(locations(host, target, response.headers()));
+            }
+        }
+        // The write may have gone through all the same.
+        Err(Failure::Timeout | Failure::Broken(_)) => urls.push(own),
+        Err(_) => {}
+    }
+    // A pod that has no rules yet cannot know what the others store.
+    urls.retain(|(path, _)| active.version.is_none() || active.policy.may_store(path));
+    let authority = if host.is_empty() { String::new() } else { format!("http://{host}") };
+    invalidation.urls = urls.into_iter().map(|(path, query)| format!("{authority}{path}?{query}")).collect();
+    invalidation.urls.dedup();
+    if invalidation.size() > MAX_SELECTOR_BYTES {
+        return Some(Invalidation::everything());
+    }
+    (!invalidation.is_empty()).then_some(invalidation)
+}
+
+/// The paths and queries that Location and Content-Location name on the request's own host.
+fn locations(host: &str, target: &Uri, headers: &HeaderMap) -> Vec<(String, String)> {
+    let references = [header::LOCATION, header::CONTENT_LOCATION].map(|name| headers.get(name)?.to_str().ok());
+    let resolved = references.into_iter().flatten().filter_map(|reference| {
+        let absolute = resolve(target, reference)?;
+        let url =
+            Url::parse(&absolute).filter(|url| url.host.is_none_or(|own| normal_host(own) == normal_host(host)))?;
+        Some((without_dot_segments(url.path), url.query.unwrap_or_default().to_owned()))
+    });
+    resolved.collect()
+}
+
+/// RFC 3986 §5.2, for references that lead to a path or an http URL.
+fn resolve(base: &Uri, reference: &str) -> Option<String> {
+    Some(match reference.as_bytes() {
+        [] | [b'#', ..] => return None,
+        [b'/', b'/', ..] => format!("http:{reference}"),
+        [b'?', ..] => format!("{}{reference}", base.path()),
+        _ if Url::parse(reference).is_some() => reference.to_owned(),
+        _ => format!("{}/{reference}", base.path().rsplit_once('/')?.0),
+    })
+}
+
+fn without_dot_segments(path: &str) -> String {
+    let mut kept = Vec::new();
+    for segment in path.split('/').skip(1) {
+        match segment {
+            "." => {}
+            ".." => _ = kept.pop(),
+            _ => kept.push(segment),
+        }
+    }
+    kept.extend((path.ends_with("/.") || path.ends_with("/..")).then_some(""));
+    format!("/{}", kept.join("/"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::semantics::headers;
+
+    #[test]
+    fn locations_are_resolved_and_kept_to_the_same_host() {
+        for (reference, expected) in [
+            ("/x?y#z", Some("/x?y")),
+            ("d", Some("/a/b/d?")),
+            ("../d/.", Some("/a/d/?")),
+            ("?q", Some("/a/b/c?q")),
+            ("https://Shop.example/x", Some("/x?")),
+            ("//other.example/x", None),
+            ("http://other.example/x", None),
+        ] {
+            let found = locations("shop.example", &Uri::from_static("/a/b/c"), &headers(&[("location", reference)]));
+            assert_eq!(
+                found.first().map(|(path, query)| format!("{path}?{query}")).as_deref(),
+                expected,
+                "{reference}"
+            );
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! A client's conditions, evaluated against a response (RFC 9110 §13, RFC 9111 §4.3.2).
+
+use http::{HeaderMap, HeaderName, header};
+
+use super::fields::{date, members};
+
+/// What the cache answers itself, and so leaves off a fill.
+pub const ANSWERED_HERE: [HeaderName; 4] =
+    [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::RANGE, header::IF_RANGE];
+
+/// Whether the client already has this response.
+pub fn is_not_modified(request: &HeaderMap, response: &HeaderMap) -> bool {
+    if request.contains_key(header::IF_NONE_MATCH) {
+        let current = response.get(header::ETAG).map(|tag| opaque(tag.as_bytes()));
+        return members(request, &header::IF_NONE_MATCH).any(|tag| tag == b"*" || Some(opaque(tag)) == current);
+    }
+    date(request, &header::IF_MODIFIED_SINCE).is_some_and(|since| {
+        date(response, &header::LAST_MODIFIED).or(date(response, &header::DATE)).is_some_and(|changed| changed <= since)
+    })
+}
+
+/// Whether the part that the client asks for would fit the parts that it has.
+pub fn is_range_current(request: &HeaderMap, response: &HeaderMap) -> bool {
+    let Some(condition) = request.get(header::IF_RANGE) else { return true };
+    if condition.as_bytes().starts_with(b"\"") {
+        return response.get(header::ETAG) == Some(condition);
+    }
+    // A date is a strong validator only if the response was made at least a second after it.
+    let changed = date(response, &header::LAST_MODIFIED);
+    changed.is_some() && changed == date(request, &header::IF_RANGE) && changed < date(response, &header::DATE)
+}
+
+/// Turns the fields of a 200 into those of its 304, which describes no content.
+pub fn remove_content_fields(headers: &mut HeaderMap) {
+    for name in [header::CONTENT_LENGTH, header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LANGUAGE] {
+        headers.remove(name);
+    }
+}
+
+fn opaque(tag: &[u8]) -> &[u8] {
+    tag.strip_prefix(b"W/").unwrap_or(tag)
+}

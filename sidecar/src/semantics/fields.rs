@@ -1,0 +1,129 @@
+//! Reading, dropping and merging header fields.
+
+use std::time::SystemTime;
+
+use bytes::{Bytes, BytesMut};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+/// The members of a comma-separated field over all its lines. Commas within quotes separate nothing.
+pub fn members<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let pieces = headers.get_all(name).into_iter().flat_map(|line| {
+        let (mut quoted, mut escaped) = (false, false);
+        line.as_bytes().split(move |&byte| {
+            quoted ^= byte == b'"' && !escaped;
+            escaped = quoted && byte == b'\\' && !escaped;
+            byte == b',' && !quoted
+        })
+    });
+    pieces.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+}
+
+pub fn has_member(headers: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
+    members(headers, name).any(|member| member.eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+/// All lines of a field as one.
+pub fn joined(headers: &HeaderMap, name: &HeaderName, separator: &str) -> Vec<u8> {
+    headers.get_all(name).iter().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(separator.as_bytes())
+}
+
+pub fn date(headers: &HeaderMap, name: &HeaderName) -> Option<SystemTime> {
+    httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
+}
+
+/// A non-negative whole number. One that is too large counts as the largest.
+pub fn number(digits: &[u8]) -> Option<u64> {
+    let add =
+        |sum: u64, digit: &u8| Some(sum.saturating_mul(10).saturating_add(char::from(*digit).to_digit(10)?.into()));
+    digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
+}
+
+fn has_type(headers: &HeaderMap, prefix: &str) -> bool {
+    let start = headers.get(header::CONTENT_TYPE).and_then(|value| value.as_bytes().get(..prefix.len()));
+    start.is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
+}
+
+pub fn is_grpc(headers: &HeaderMap) -> bool {
+    has_type(headers, "application/grpc") && !has_type(headers, "application/grpc-web")
+}
+
+/// Whether the body is a feed, which has no end and may be silent for any time.
+pub fn is_live_stream(headers: &HeaderMap) -> bool {
+    ["text/event-stream", "application/grpc", "multipart/x-mixed-replace"].iter().any(|kind| has_type(headers, kind))
+}
+
+/// Drops the fields that concern one connection only (RFC 9110 §7.6.1).
+pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    let is_hop_by_hop = |name: &&HeaderName| {
+        matches!(
+            name.as_str(),
+            "connection"
+                | "keep-alive"
+                | "proxy-authenticate"
+                | "proxy-authentication-info"
+                | "proxy-authorization"
+                | "proxy-connection"
+                | "te"
+                | "transfer-encoding"
+                | "upgrade"
+        )
+    };
+    let mut doomed: Vec<HeaderName> = headers.keys().filter(is_hop_by_hop).cloned().collect();
+    if doomed.is_empty() {
+        return;
+    }
+    let options = members(headers, &header::CONNECTION).filter(|option| !option.eq_ignore_ascii_case(b"keep-alive"));
+    doomed.extend(options.filter_map(|option| HeaderName::from_bytes(option).ok()).filter(|name| name != header::HOST));
+    if doomed.contains(&header::TRANSFER_ENCODING) {
+        doomed.push(header::CONTENT_LENGTH);
+    }
+    for name in doomed {
+        headers.remove(name);
+    }
+}
+
+/// The stored fields as a 304 updates them (RFC 9111 §3.2). Those that describe the stored bytes stay.
+pub fn updated(stored: &HeaderMap, update: &HeaderMap) -> HeaderMap {
+    let describes_bytes = |name: &HeaderName| {
+        matches!(
+            name.as_str(),
+            "content-length" | "content-encoding" | "content-range" | "content-md5" | "content-digest" | "etag"
+        )
+    };
+    let replaced = |name: &HeaderName| update.contains_key(name) && !describes_bytes(name);
+    let kept = stored.iter().filter(|(name, _)| !replaced(name) && *name != header::DATE);
+    let fields = kept.chain(update.iter().filter(|(name, _)| replaced(name)));
+    fields.map(|(name, value)| (name.clone(), value.clone())).collect()
+}
+
+/// A copy in one small allocation. The values that hyper parses pin its whole read buffer.
+pub fn compacted(headers: &HeaderMap) -> HeaderMap {
+    let mut buffer = BytesMut::with_capacity(headers.values().map(HeaderValue::len).sum());
+    headers.values().for_each(|value| buffer.extend_from_slice(value.as_bytes()));
+    let mut buffer: Bytes = buffer.freeze();
+    let mut compact = HeaderMap::with_capacity(headers.len());
+    for (name, value) in headers {
+        compact.append(name, HeaderValue::from_maybe_shared(buffer.split_to(value.len())).unwrap_or(value.clone()));
+    }
+    compact
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::semantics::headers;
+
+    #[test]
+    fn commas_within_quotes_separate_nothing() {
+        let headers = headers(&[("vary", r#"a="x,\",y", ,b"#), ("vary", "c")]);
+        let found: Vec<_> = members(&headers, &header::VARY).collect();
+        assert_eq!(found, [&br#"a="x,\",y""#[..], b"b", b"c"]);
+    }
+
+    #[test]
+    fn connection_names_more_fields_to_drop_but_never_the_host() {
+        let mut found = headers(&[("connection", "A, host"), ("a", "1"), ("b", "2"), ("host", "h"), ("te", "x")]);
+        remove_hop_by_hop(&mut found);
+        assert_eq!(found, headers(&[("b", "2"), ("host", "h")]));
+    }
+}

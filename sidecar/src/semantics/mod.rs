@@ -1,0 +1,16 @@
+//! What the HTTP specifications say about caching, as pure functions.
+
+pub mod conditional;
+pub mod directives;
+pub mod encoding;
+pub mod fields;
+pub mod freshness;
+pub mod range;
+pub mod storability;
+pub mod tags;
+pub mod vary;
+
+#[cfg(test)]
+pub fn headers(lines: &[(&'static str, &str)]) -> http::HeaderMap {
+    lines.iter().map(|(name, value)| (http::HeaderName::from_static(name), value.parse().unwrap())).collect()
+}

@@ -1,0 +1,78 @@
+//! The listeners, the upkeep between requests, and the orderly end of both.
+
+mod admin;
+mod invalidate;
+mod socket;
+mod traffic;
+mod upkeep;
+
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+
+pub use admin::CLOSING_PATH;
+use admin::Routes;
+use tokio::{net::TcpListener, task::JoinSet};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::Sidecar;
+
+/// Kubernetes kills a container 30 s after its pod's end began, unless the pod says otherwise.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
+const BACKLOG: u32 = 4096;
+
+pub struct Listeners {
+    pub traffic: TcpListener,
+    pub admin: TcpListener,
+    /// Health and metrics. Without it they are on the admin listener.
+    pub health: Option<TcpListener>,
+}
+
+/// The stages of the end.
+#[derive(Clone, Default)]
+struct Drain {
+    /// The pod is on its way out. New connections are still served, but clients are told not to keep any.
+    closing: CancellationToken,
+    /// No new connections, and each ends after its request.
+    stopping: CancellationToken,
+    connections: TaskTracker,
+}
+
+pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { tokio::net::TcpSocket::new_v4() } else { tokio::net::TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+/// Serves until `stop` resolves, then lets the requests in flight finish.
+pub async fn serve(sidecar: Arc<Sidecar>, listeners: Listeners, stop: impl Future<Output = ()>) {
+    let drain = Drain::default();
+    let mut background = JoinSet::new();
+    let routes = Routes { admin: true, health: listeners.health.is_none() };
+    background.spawn(admin::serve(sidecar.clone(), listeners.admin, routes, drain.clone()));
+    if let Some(health) = listeners.health {
+        background.spawn(admin::serve(sidecar.clone(), health, Routes { admin: false, health: true }, drain.clone()));
+    }
+    background.spawn(upkeep::run(sidecar.clone()));
+    traffic::serve(&sidecar, listeners.traffic, &drain, stop).await;
+    tracing::info!(connections = drain.connections.len(), "draining");
+    drain.closing.cancel();
+    drain.stopping.cancel();
+    drain.connections.close();
+    if tokio::time::timeout(DRAIN_TIMEOUT, drain.connections.wait()).await.is_err() {
+        tracing::warn!(connections = drain.connections.len(), "gave up on connections that were still open");
+    }
+}
+
+/// The next connection. A failed accept, as when descriptors run out, must neither end the server nor spin.
+async fn accept(listener: &TcpListener) -> (tokio::net::TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}

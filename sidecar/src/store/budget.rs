@@ -1,0 +1,70 @@
+//! Counts the bytes of responses for as long as anything holds them: the cache, a fill, or a slow client.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use bytes::Bytes;
+
+#[derive(Debug, Default)]
+pub struct Budget {
+    used: AtomicU64,
+    limit: AtomicU64,
+}
+
+impl Budget {
+    pub fn set_limit(&self, limit: u64) {
+        self.limit.store(limit, Relaxed);
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+
+    pub fn open(self: &Arc<Self>) -> Charge {
+        Charge { budget: self.clone(), bytes: 0 }
+    }
+}
+
+/// A share of the budget, which goes back when this is dropped.
+#[derive(Debug)]
+pub struct Charge {
+    budget: Arc<Budget>,
+    bytes: u64,
+}
+
+impl Charge {
+    /// Changes the share, unless that would take the budget over its limit.
+    pub fn resize(&mut self, bytes: u64) -> bool {
+        let limit = self.budget.limit.load(Relaxed);
+        let resized =
+            |used: u64| Some(used - self.bytes + bytes).filter(|total| bytes <= self.bytes || *total <= limit);
+        let granted = self.budget.used.fetch_update(Relaxed, Relaxed, resized).is_ok();
+        if granted {
+            self.bytes = bytes;
+        }
+        granted
+    }
+
+    /// Bytes that carry this charge until their last reader is done.
+    pub fn attach(mut self, mut body: Vec<u8>) -> Bytes {
+        struct Charged(Vec<u8>, #[allow(dead_code)] Charge);
+
+        impl AsRef<[u8]> for Charged {
+            fn as_ref(&self) -> &[u8] {
+                &self.0
+            }
+        }
+
+        body.shrink_to_fit();
+        self.resize(body.len() as u64);
+        Bytes::from_owner(Charged(body, self))
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.budget.used.fetch_sub(self.bytes, Relaxed);
+    }
+}

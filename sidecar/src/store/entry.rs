@@ -1,0 +1,129 @@
+//! A stored response.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+use larder_rules::{
+    Rule,
+    ledger::{Stamp, Verdict},
+    subject::Subject,
+};
+
+use super::invalidations::{Invalidations, Standing};
+use crate::{
+    clock::Moment,
+    semantics::{
+        fields::compacted,
+        freshness::{Freshness, Terms},
+        storability::Credentials,
+        vary::Variant,
+    },
+};
+
+/// A cache key within the scope of its rule.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub scope: u128,
+    pub text: String,
+}
+
+/// All that is known of a response before its body.
+#[derive(Debug)]
+pub struct Meta {
+    pub status: StatusCode,
+    pub freshness: Freshness,
+    pub variant: Variant,
+    pub tolerates: Credentials,
+    pub subject: Subject,
+    /// The newest invalidation that had been applied when its fetch began.
+    pub began: Stamp,
+    pub standing: Standing,
+    pub received: Moment,
+}
+
+/// How an entry stands at some moment.
+#[derive(Clone, Copy, Debug)]
+pub struct Condition {
+    pub terms: Terms,
+    pub resident: Duration,
+    /// None while it is fresh.
+    pub stale_for: Option<Duration>,
+    /// Whether an invalidation expired it.
+    pub expired: bool,
+}
+
+impl Condition {
+    pub fn is_stale_within(&self, window: Duration) -> bool {
+        self.stale_for.is_none_or(|stale_for| stale_for < window)
+    }
+
+    /// Whole seconds of freshness left, rounded away from zero; negative once stale.
+    pub fn ttl(&self) -> i64 {
+        let seconds = |span: Duration| span.as_secs() as i64 + i64::from(span.subsec_nanos() > 0);
+        self.stale_for.map_or(seconds(self.terms.fresh_for.saturating_sub(self.resident)), |past| -seconds(past))
+    }
+}
+
+/// Why an entry is of no more use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gone {
+    Invalidated,
+    Outlived,
+}
+
+impl Meta {
+    pub fn condition(&self, rule: &Rule, invalidations: &Invalidations, now: Moment) -> Result<Condition, Gone> {
+        let expired_for = match invalidations.judge(&self.standing, &self.subject) {
+            Verdict::Dead => return Err(Gone::Invalidated),
+            Verdict::Expired(stamp) => Some(now.saturating_sub(Duration::from_micros(stamp))),
+            Verdict::Alive => None,
+        };
+        let terms = self.freshness.terms(rule, self.status.as_u16()).ok_or(Gone::Outlived)?;
+        let resident = now.saturating_sub(self.received);
+        let stale_for = terms.staleness(resident).max(expired_for);
+        let condition = Condition { terms, resident, stale_for, expired: expired_for.is_some() };
+        if condition.is_stale_within(terms.keep) { Ok(condition) } else { Err(Gone::Outlived) }
+    }
+}
+
+#[derive(Debug)]
+pub struct Entry {
+    pub meta: Arc<Meta>,
+    /// As clients get them, but for Age.
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    /// Whether the ETag is the cache's own, and so means nothing to the origin.
+    pub own_etag: bool,
+}
+
+impl Entry {
+    pub fn new(meta: Arc<Meta>, mut headers: HeaderMap, body: Bytes) -> Self {
+        if meta.status != StatusCode::NO_CONTENT {
+            headers.insert(header::CONTENT_LENGTH, body.len().into());
+        }
+        // From the content alone, so that every pod gives the same.
+        let own_etag = meta.status == StatusCode::OK && !headers.contains_key(header::ETAG);
+        if own_etag && let Ok(tag) = HeaderValue::try_from(format!("\"{:.32}\"", blake3::hash(&body).to_hex())) {
+            headers.insert(header::ETAG, tag);
+        }
+        Self { meta, headers: compacted(&headers), body, own_etag }
+    }
+
+    /// The headers as the origin sent them, as far as they were stored.
+    pub fn origin_headers(&self) -> HeaderMap {
+        let mut headers = self.headers.clone();
+        if self.own_etag {
+            headers.remove(header::ETAG);
+        }
+        headers
+    }
+
+    /// About what it takes in memory.
+    pub fn weight(&self) -> usize {
+        const STRUCTURES: usize = 800;
+        const PER_FIELD: usize = 120;
+        let values: usize = self.headers.values().map(HeaderValue::len).sum();
+        STRUCTURES + PER_FIELD * self.headers.capacity() + values + self.meta.subject.size() + self.body.len()
+    }
+}

@@ -1,0 +1,141 @@
+//! The memory tier: the variants of each key, bounded in bytes.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use larder_rules::config::Memory as Limits;
+use moka::{ops::compute::Op, sync::Cache};
+
+use super::{
+    budget::{Budget, Charge},
+    entry::{Entry, Key},
+};
+
+/// For one key. A further one displaces the oldest.
+pub const MAX_VARIANTS: usize = 16;
+
+/// Newest first.
+pub type Variants = Arc<[Arc<Entry>]>;
+
+pub struct Memory {
+    shelf: ArcSwap<Shelf>,
+    budget: Arc<Budget>,
+}
+
+struct Shelf {
+    entries: Cache<Key, Variants>,
+    limits: Limits,
+}
+
+impl Shelf {
+    fn new(limits: Limits) -> Self {
+        let weigh = |key: &Key, variants: &Variants| {
+            let bytes = key.text.capacity() + variants.iter().map(|entry| entry.weight()).sum::<usize>();
+            u32::try_from(bytes).unwrap_or(u32::MAX)
+        };
+        Self { entries: Cache::builder().max_capacity(Self::capacity(limits)).weigher(weigh).build(), limits }
+    }
+
+    /// Entries leave room for fills, or a full cache could take in nothing new.
+    fn capacity(limits: Limits) -> u64 {
+        limits.size - limits.max_object_size.max(limits.size / 8).min(limits.size * 3 / 8)
+    }
+}
+
+impl Memory {
+    pub fn new(limits: Limits) -> Self {
+        let budget = Arc::new(Budget::default());
+        budget.set_limit(limits.size);
+        Self { shelf: ArcSwap::from_pointee(Shelf::new(limits)), budget }
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.shelf.load().limits
+    }
+
+    /// moka cannot be resized, so the entries move to a new one.
+    pub fn set_limits(&self, limits: Limits) {
+        if limits == self.limits() {
+            return;
+        }
+        let (old, new) = (self.shelf.load_full(), Shelf::new(limits));
+        for (key, variants) in &old.entries {
+            if variants.iter().all(|entry| entry.body.len() as u64 <= limits.max_object_size) {
+                new.entries.insert(Key::clone(&key), variants);
+            }
+        }
+        self.budget.set_limit(limits.size);
+        self.shelf.store(Arc::new(new));
+    }
+
+    pub fn get(&self, key: &Key) -> Option<Variants> {
+        self.shelf.load().entries.get(key)
+    }
+
+    /// Stores an entry in place of the variants that it `replaces`, unless one of them was fetched later.
+    pub fn insert(&self, key: &Key, entry: Arc<Entry>, replaces: impl Fn(&Entry) -> bool) {
+        let mut room = Shelf::capacity(self.limits()).saturating_sub(entry.weight() as u64) / 2;
+        self.update(key, |variants| {
+            if variants.iter().any(|old| old.meta.began > entry.meta.began && replaces(old)) {
+                return None;
+            }
+            let others = variants.iter().filter(|old| !replaces(old)).take(MAX_VARIANTS - 1);
+            let fitting =
+                others.take_while(|old| room.checked_sub(old.weight() as u64).map(|left| room = left).is_some());
+            Some(std::iter::once(&entry).chain(fitting).cloned().collect())
+        });
+    }
+
+    pub fn remove(&self, key: &Key, doomed: impl Fn(&Entry) -> bool) {
+        self.update(key, |variants| {
+            let kept: Variants = variants.iter().filter(|entry| !doomed(entry)).cloned().collect();
+            (kept.len() < variants.len()).then_some(kept)
+        });
+    }
+
+    fn update(&self, key: &Key, change: impl FnOnce(&[Arc<Entry>]) -> Option<Variants>) {
+        self.shelf.load().entries.entry_by_ref(key).and_compute_with(|found| {
+            match change(found.as_ref().map_or(&[], |found| found.value())) {
+                None => Op::Nop,
+                Some(variants) if variants.is_empty() => Op::Remove,
+                Some(variants) => Op::Put(variants),
+            }
+        });
+    }
+
+    pub fn for_each(&self, mut visit: impl FnMut(&Key, &Variants)) {
+        self.shelf.load_full().entries.iter().for_each(|(key, variants)| visit(&key, &variants));
+    }
+
+    pub fn open_charge(&self) -> Charge {
+        self.budget.open()
+    }
+
+    /// Makes a charge this large, evicting first if that is due. False if fills and slow clients hold the rest.
+    pub fn grow(&self, charge: &mut Charge, bytes: u64) -> bool {
+        charge.resize(bytes)
+            || (0..3).any(|_| {
+                self.evict();
+                charge.resize(bytes)
+            })
+    }
+
+    /// moka evicts only when it is poked.
+    pub fn evict(&self) {
+        self.shelf.load().entries.run_pending_tasks();
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.evict();
+        let shelf = self.shelf.load();
+        Usage { keys: shelf.entries.entry_count(), stored: shelf.entries.weighted_size(), bodies: self.budget.used() }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    pub keys: u64,
+    pub stored: u64,
+    /// Of entries, fills and responses that are still being sent.
+    pub bodies: u64,
+}
