@@ -1,4 +1,5 @@
 //! The resources of `larder.dev/v1alpha1`. Doc comments on their fields are what `kubectl explain` shows.
+#![allow(clippy::duplicated_attributes, reason = "printer columns of the same type look like duplicates")]
 
 mod config;
 mod invalidation;

@@ -62,6 +62,9 @@ pub struct PolicyStatus {
     /// What works, but probably not as meant, with the mend.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+    /// The last generation that every running sidecar has applied.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub applied_generation: Option<i64>,
     /// The last valid spec, as JSON. It stays in force while an edit is invalid.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_good_spec: Option<String>,

@@ -1,7 +1,7 @@
 //! One path pattern: how it matches, and how it ranks.
 
 use regex::bytes::{Regex, RegexBuilder};
-use regex_syntax::hir::{Hir, HirKind, Look};
+use regex_syntax::hir::{Class, Hir, HirKind, Look};
 
 /// What one compiled pattern may take, so that no tenant's rule can cost much time or memory.
 const COMPILED_BYTES: usize = 256 * 1024;
@@ -28,8 +28,7 @@ enum Matcher {
 
 impl Pattern {
     pub fn compile(source: &str) -> Result<Self, String> {
-        let mut parser = regex_syntax::ParserBuilder::new().unicode(false).utf8(false).nest_limit(32).build();
-        let hir = parser.parse(source).map_err(|error| explain(source, &error))?;
+        let hir = parse(source)?;
         let parts = flatten(&hir);
         let anchored = parts.first().is_some_and(|part| is_look(part, Look::Start));
         let mut rest = &parts[usize::from(anchored)..];
@@ -58,9 +57,20 @@ impl Pattern {
         }
     }
 
+    /// A short path that it probably matches.
+    pub fn example(&self) -> Option<String> {
+        let text = String::from_utf8(example(&parse(&self.source).ok()?)).ok()?;
+        Some(if text.starts_with('/') { text } else { format!("/{text}") })
+    }
+
     pub fn needs_regex(&self) -> bool {
         matches!(self.matcher, Matcher::Regex(_))
     }
+}
+
+fn parse(source: &str) -> Result<Hir, String> {
+    let mut parser = regex_syntax::ParserBuilder::new().unicode(false).utf8(false).nest_limit(32).build();
+    parser.parse(source).map_err(|error| explain(source, &error))
 }
 
 fn build_regex(source: &str) -> Result<Regex, String> {
@@ -109,6 +119,22 @@ fn is_look(hir: &Hir, look: Look) -> bool {
 fn is_anything(hir: &Hir) -> bool {
     matches!(hir.kind(), HirKind::Repetition(repeat)
         if repeat.min == 0 && repeat.max.is_none() && *repeat.sub == Hir::dot(regex_syntax::hir::Dot::AnyByteExceptLF))
+}
+
+fn example(hir: &Hir) -> Vec<u8> {
+    match hir.kind() {
+        HirKind::Literal(literal) => literal.0.to_vec(),
+        HirKind::Concat(parts) => parts.iter().flat_map(example).collect(),
+        HirKind::Alternation(choices) => choices.first().map(example).unwrap_or_default(),
+        HirKind::Capture(group) => example(&group.sub),
+        HirKind::Repetition(repeat) => example(&repeat.sub).repeat(repeat.min as usize),
+        HirKind::Class(Class::Bytes(class)) => {
+            let holds = |byte: &u8| class.iter().any(|range| (range.start()..=range.end()).contains(byte));
+            b"1aA".iter().copied().find(holds).or(class.iter().next().map(|range| range.start())).into_iter().collect()
+        }
+        HirKind::Class(Class::Unicode(class)) => class.iter().take(1).map(|range| range.start() as u8).collect(),
+        HirKind::Empty | HirKind::Look(_) => Vec::new(),
+    }
 }
 
 fn literal_count(hir: &Hir) -> usize {

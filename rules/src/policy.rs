@@ -129,6 +129,17 @@ impl Policy {
         [&*path, trimmed, &lowercase, &format!("{trimmed}/")].iter().any(|path| self.find(path, stores).is_some())
     }
 
+    /// A path for which a plain GET is cached, to try the rules with.
+    pub fn example_path(&self) -> Option<String> {
+        let (method, headers) = (http::Method::GET, http::HeaderMap::new());
+        let is_cached = |path: &String| {
+            let route = |uri| self.route(Request { method: &method, uri: &uri, headers: &headers }).matched;
+            let stores = |found: Match<'_>| found.binding.is_some() && found.rule.ttl != Ttl::Fixed(Default::default());
+            path.parse().is_ok_and(|uri| route(uri).is_ok_and(stores))
+        };
+        (0..self.ranked.len()).filter_map(|rank| self.pattern(rank).example()).find(is_cached)
+    }
+
     pub fn rules(&self) -> impl ExactSizeIterator<Item = (&Arc<str>, &Rule)> {
         self.rules.iter().map(|named| (&named.name, &*named.rule))
     }

@@ -79,10 +79,15 @@ impl Active {
         let mut problems = policy.problems.clone();
         let secret = |wanted: &SecretKeyRef| {
             let value = secret_values.get(wanted).cloned().flatten();
-            value.ok_or_else(|| format!("the key {} of Secret {} is missing or empty", wanted.key, wanted.name))
+            let mend = settings.home.explain_missing_secret();
+            value.ok_or_else(|| format!("the key {} of Secret {} is missing or empty; {mend}", wanted.key, wanted.name))
         };
         let targets = config.origins.iter().map(|origin| {
             let Some(url) = settings.mock.as_ref().or(origin.transport.url.as_ref()).or(settings.app.as_ref()) else {
+                // A pod may have no port, and a config with other origins may need no app.
+                if settings.home == Home::Standalone && config.origins.len() == 1 && version.is_some() {
+                    problems.push(settings.home.explain_missing_app().into());
+                }
                 return Err(Failure::Unusable(settings.home.explain_missing_app().into()));
             };
             target(origin, url, settings, &secret, previous).map_err(|cause| {

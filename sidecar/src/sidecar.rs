@@ -25,9 +25,18 @@ pub enum Home {
 }
 
 impl Home {
+    pub(crate) fn explain_missing_secret(self) -> &'static str {
+        match self {
+            Self::Standalone => {
+                "put the Secret among the manifests, or its value in a file NAME/KEY below --secrets-dir"
+            }
+            Self::Pod => "create it, and restart pods that are older than the CacheConfig's reference to it",
+        }
+    }
+
     pub(crate) fn explain_missing_app(self) -> &'static str {
         match self {
-            Self::Standalone => "there is no app; start with --origin URL",
+            Self::Standalone => "there is no app; start with --origin URL or --mock-origin",
             Self::Pod => "the pod declares no container port; declare one, or set port in the CacheConfig",
         }
     }
@@ -89,21 +98,45 @@ impl Sidecar {
     /// Puts a rule set in force, and returns what keeps it from working as meant. This compiles and reads files.
     pub fn apply(&self, set: &RuleSet, version: String, secrets: Secrets) -> Vec<String> {
         let _one_at_a_time = self.changing.lock();
+        let active = self.prepare(set, version, secrets);
+        let problems = active.problems.clone();
+        self.switch_to(active);
+        problems
+    }
+
+    /// The same, but a rule set with such problems changes nothing.
+    pub fn try_apply(&self, set: &RuleSet, version: String, secrets: Secrets) -> Result<(), Vec<String>> {
+        let _one_at_a_time = self.changing.lock();
+        let active = self.prepare(set, version, secrets);
+        if !active.problems.is_empty() {
+            return Err(active.problems);
+        }
+        self.switch_to(active);
+        Ok(())
+    }
+
+    fn prepare(&self, set: &RuleSet, version: String, secrets: Secrets) -> Active {
+        Active::new(Arc::new(Policy::compile(set)), Some(version), secrets, &self.settings, Some(&self.active.load()))
+    }
+
+    fn switch_to(&self, new: Active) {
         let old = self.active.load_full();
-        let policy = Arc::new(Policy::compile(set));
         // A scope that comes back may have entries that missed invalidations while it was away.
         let known: HashSet<_> = old.policy.bindings().map(|binding| binding.scope).collect();
         self.invalidations.record(self.clock.now(), |ledger, stamp| {
-            let added = policy.bindings().filter(|binding| old.version.is_some() && !known.contains(&binding.scope));
+            let added =
+                new.policy.bindings().filter(|binding| old.version.is_some() && !known.contains(&binding.scope));
             added.for_each(|binding| ledger.record_scope(stamp, binding.scope));
         });
         let budget = self.settings.memory_limit.map_or(u64::MAX, MemoryLimits::budget_for);
-        self.memory.set_limits(policy.config.memory.within(budget));
-        self.metrics.forget_rules(&old.policy, &policy);
-        let active = Arc::new(Active::new(policy, Some(version), secrets, &self.settings, Some(&old)));
-        self.active.store(active.clone());
+        self.memory.set_limits(new.policy.config.memory.within(budget));
+        self.metrics.forget_rules(&old.policy, &new.policy);
+        self.active.store(Arc::new(new));
         self.flights.forget_uncacheable();
-        active.problems.clone()
+    }
+
+    pub fn policy(&self) -> Arc<Policy> {
+        self.active.load().policy.clone()
     }
 
     /// Takes up Secrets that have rotated or appeared. This reads files.

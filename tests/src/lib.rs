@@ -1,1 +1,50 @@
+//! The harness: scripted origins, clients, a cache in the test's own process, child processes, and the cluster.
 
+pub mod cache;
+pub mod client;
+pub mod cluster;
+pub mod origin;
+pub mod process;
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+/// No test waits for this long unless it is about to fail.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+/// A path from the repository's root.
+pub fn in_repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the tests have a parent folder").join(path)
+}
+
+/// Fails the test if `work` hangs.
+pub async fn soon<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, work).await.expect("it took too long")
+}
+
+/// Waits for a state that no event announces.
+pub async fn eventually(what: &str, holds: impl AsyncFnMut() -> bool) {
+    within(PATIENCE, what, holds).await;
+}
+
+pub async fn within(limit: Duration, what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let (started, mut pause) = (std::time::Instant::now(), Duration::from_millis(2));
+    while !holds().await {
+        assert!(started.elapsed() < limit, "gave up waiting until {what}");
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(Duration::from_millis(250));
+    }
+}
+
+pub fn yaml(text: &str) -> serde_json::Value {
+    serde_saphyr::from_str(text).unwrap_or_else(|error| panic!("{error}"))
+}
+
+/// The sum of the series of a Prometheus page whose line starts with `name` and has all these labels.
+pub fn metric(page: &str, name: &str, labels: &[&str]) -> f64 {
+    let series = page.lines().filter(|line| line.strip_prefix(name).is_some_and(|rest| rest.starts_with([' ', '{'])));
+    let chosen = series.filter(|line| labels.iter().all(|label| line.contains(label)));
+    chosen.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum()
+}

@@ -548,6 +548,11 @@ spec:
               observedGeneration: -1
             description: The state of a CacheRule or a CacheConfig.
             properties:
+              appliedGeneration:
+                description: The last generation that every running sidecar has applied.
+                format: int64
+                nullable: true
+                type: integer
               conditions:
                 description: Ready, and while they hold, Reconciling and Stalled.
                 items:

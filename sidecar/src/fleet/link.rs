@@ -87,14 +87,14 @@ impl Link {
     }
 
     async fn keep_following(&self, follower: &mut Follower) {
-        let (mut retry, mut last_complaint) = (FIRST_RETRY, String::new());
+        let (mut failures, mut last_complaint) = (0, String::new());
         loop {
             let Err(error) = async { follower.follow(self.connect().await?, self.token().await?).await }.await else {
                 return;
             };
             let fleet = &follower.sidecar.fleet;
             if fleet.connected.swap(false, SeqCst) {
-                (retry, last_complaint) = (FIRST_RETRY, String::new());
+                (failures, last_complaint) = (0, String::new());
             }
             let cause = error.downcast_ref::<Refused>().map(|refused| refused.cause);
             fleet.dismissed.fetch_or(cause == Some(Refusal::Dismissed), SeqCst);
@@ -103,12 +103,11 @@ impl Link {
                 tracing::warn!(operator = self.address, "no stream to the operator: {complaint}");
                 last_complaint = complaint;
             }
-            // The next replica that the Service picks may well be the leader.
-            let longest = if cause == Some(Refusal::NotLeader) { LONGEST_RETRY / 4 } else { LONGEST_RETRY };
-            let pause = sleep(retry.min(longest).mul_f64(0.5 + fastrand::f64() / 2.0));
+            failures += 1;
+            let pause = sleep(backoff(failures, cause).mul_f64(0.5 + fastrand::f64() / 2.0));
             let nothing_to_hand_over = fleet.status().unconfirmed == 0;
             tokio::select! {
-                () = pause => retry = (retry * 2).min(LONGEST_RETRY),
+                () = pause => {}
                 () = follower.stopped.cancelled(), if nothing_to_hand_over => if fleet.status().unconfirmed == 0 { return },
             }
         }
@@ -134,6 +133,15 @@ impl Link {
             TlsConnector::from(Arc::new(config)).connect(name, tcp).await
         };
         Ok(timeout(CONNECT_TIMEOUT, connecting).await.context("no answer; does a NetworkPolicy bar the way?")??)
+    }
+}
+
+fn backoff(failures: u32, cause: Option<Refusal>) -> Duration {
+    match cause {
+        // The next replica that the Service picks may well be the leader, unless there is none.
+        Some(Refusal::NotLeader) if failures < 10 => FIRST_RETRY / 10,
+        Some(Refusal::NotLeader) => LONGEST_RETRY / 4,
+        _ => (FIRST_RETRY * failures.min(100)).min(LONGEST_RETRY),
     }
 }
 

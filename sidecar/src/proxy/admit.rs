@@ -10,7 +10,8 @@ use crate::{
     upstream::Failure,
 };
 
-pub const MAX_URL_BYTES: usize = 16 * 1024;
+const MAX_URL_BYTES: usize = 16 * 1024;
+pub const MAX_HEAD_BYTES: usize = 64 * 1024;
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
@@ -43,6 +44,10 @@ pub fn admit(request: Request<Incoming>, client: &Client) -> Result<(Inbound, In
     if parts.uri.path_and_query().is_some_and(|target| target.as_str().len() > MAX_URL_BYTES) {
         return Err(Failure::UrlTooLong);
     }
+    // hyper's own limit is on its buffer, which a fast client can overshoot.
+    if parts.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() > MAX_HEAD_BYTES {
+        return Err(Failure::HeadTooLarge);
+    }
     settle_host(&mut parts, client)?;
     if !parts.uri.path().starts_with('/') && (parts.uri != "*" || parts.method != Method::OPTIONS) {
         return Err(Failure::BadRequest("the request target must be a path"));
@@ -54,7 +59,7 @@ pub fn admit(request: Request<Incoming>, client: &Client) -> Result<(Inbound, In
     remove_hop_by_hop(headers);
     if headers.get_all(header::COOKIE).iter().nth(1).is_some() {
         let cookies = joined(headers, &header::COOKIE, "; ");
-        headers.extend(HeaderValue::from_bytes(&cookies).map(|cookies| (header::COOKIE, cookies)));
+        headers.insert(header::COOKIE, HeaderValue::from_bytes(&cookies).map_err(|_| Failure::BadRequest("bad cookies"))?);
     }
     let chain = headers.contains_key(X_FORWARDED_FOR).then(|| {
         HeaderValue::from_bytes(&[&joined(headers, &X_FORWARDED_FOR, ", "), client.address.as_bytes()].join(&b", "[..]))

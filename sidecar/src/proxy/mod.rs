@@ -13,7 +13,7 @@ mod writes;
 
 use std::sync::Arc;
 
-pub use admit::Client;
+pub use admit::{Client, MAX_HEAD_BYTES};
 use admit::Inbound;
 use bytes::Bytes;
 use controls::Controls;

@@ -99,7 +99,8 @@ fn cut_to_range(range: &HeaderValue, response: Response<Body>) -> Response<Body>
             (response, format!("{start}-{}", end - 1))
         }
     };
-    let content_range = HeaderValue::try_from(format!("bytes {extent}/{length}"));
-    response.headers_mut().extend(content_range.map(|value| (header::CONTENT_RANGE, value)));
+    if let Ok(content_range) = HeaderValue::try_from(format!("bytes {extent}/{length}")) {
+        response.headers_mut().insert(header::CONTENT_RANGE, content_range);
+    }
     response
 }

@@ -64,7 +64,7 @@ pub async fn serve(sidecar: Arc<Sidecar>, listeners: Listeners, stop: impl Futur
 }
 
 /// The next connection. A failed accept, as when descriptors run out, must neither end the server nor spin.
-async fn accept(listener: &TcpListener) -> (tokio::net::TcpStream, SocketAddr) {
+pub async fn accept(listener: &TcpListener) -> (tokio::net::TcpStream, SocketAddr) {
     loop {
         match listener.accept().await {
             Ok(accepted) => return accepted,

@@ -22,9 +22,8 @@ use tokio::{
 };
 
 use super::{Drain, accept, socket::Socket};
-use crate::{Body, Sidecar, proxy};
+use crate::{Body, Sidecar, proxy::{self, MAX_HEAD_BYTES}};
 
-const MAX_HEAD_BYTES: usize = 64 * 1024;
 const MAX_STREAMS: u32 = 128;
 const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 /// Longer than any common load balancer's, so that it is never this side that closes as a request comes.

@@ -55,6 +55,7 @@ fn system_roots() -> Result<RootCertStore, String> {
     }
 }
 
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but keeps the sidecar small and quick to start")]
 pub fn client_config(roots: RootCertStore) -> ClientConfig {
     ClientConfig::builder().with_root_certificates(roots).with_no_client_auth()
 }

@@ -11,6 +11,8 @@ pub enum Failure {
     BadRequest(&'static str),
     #[error("the URL is longer than 16 KiB")]
     UrlTooLong,
+    #[error("the headers are larger than 64 KiB")]
+    HeadTooLarge,
     #[error("CONNECT is not supported")]
     Connect,
     #[error("the request's body stalled")]
@@ -34,6 +36,7 @@ impl Failure {
         match self {
             Self::BadRequest(_) => (StatusCode::BAD_REQUEST, Reason::BadRequest, self.to_string()),
             Self::UrlTooLong => (StatusCode::URI_TOO_LONG, Reason::UrlTooLong, self.to_string()),
+            Self::HeadTooLarge => (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, Reason::BadRequest, self.to_string()),
             Self::Connect => (StatusCode::NOT_IMPLEMENTED, Reason::BadRequest, self.to_string()),
             Self::ClientTimeout => (StatusCode::REQUEST_TIMEOUT, Reason::ClientTimeout, self.to_string()),
             Self::Timeout => (StatusCode::GATEWAY_TIMEOUT, Reason::OriginTimeout, self.to_string()),

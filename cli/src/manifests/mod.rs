@@ -1,0 +1,231 @@
+//! From files to valid resources, with the file, the line and the cause of all that is wrong.
+
+mod files;
+mod spelling;
+mod yaml;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    fmt,
+};
+
+use anyhow::{bail, ensure};
+use base64::{Engine, prelude::BASE64_STANDARD};
+pub use files::{Files, Source};
+use larder_crds::{API_VERSION, SecretKeyRef};
+use larder_rules::{Config, Findings, Invalidation, MAX_RULE_SET_BYTES, MAX_RULES, Rule, RuleSet, RuleSource};
+use serde_json::Value;
+use yaml::Node;
+
+use crate::counted;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Rule,
+    Config,
+    Invalidation,
+}
+
+impl Kind {
+    const ALL: [Self; 3] = [Self::Rule, Self::Config, Self::Invalidation];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rule => "CacheRule",
+            Self::Config => "CacheConfig",
+            Self::Invalidation => "CacheInvalidation",
+        }
+    }
+
+    fn check(self, spec: &Value) -> Findings {
+        match self {
+            Self::Rule => Rule::check(spec).findings,
+            Self::Config => Config::check(spec).findings,
+            Self::Invalidation => Invalidation::check(spec).findings,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Manifest {
+    pub kind: Kind,
+    pub name: String,
+    pub spec: Value,
+}
+
+#[derive(Default)]
+pub struct Manifests {
+    valid: Vec<Manifest>,
+    pub secrets: BTreeMap<SecretKeyRef, Vec<u8>>,
+    remarks: Vec<Remark>,
+    /// Where each resource was first seen, by kind, namespace and name.
+    places: HashMap<(Kind, String, String), String>,
+    /// The origins that rules name, each with its cache and its place.
+    origins_named: Vec<(String, String, String)>,
+}
+
+struct Remark {
+    is_error: bool,
+    place: String,
+    message: String,
+}
+
+impl fmt::Display for Remark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}: {}", self.place, if self.is_error { "error" } else { "warning" }, self.message)
+    }
+}
+
+impl Manifests {
+    pub fn parse(sources: &[Source]) -> Self {
+        let mut manifests = Self::default();
+        for Source { name, text } in sources {
+            match text.as_ref().map_err(|cause| (None, cause.clone())).and_then(|text| yaml::documents(text)) {
+                Ok(documents) => documents.iter().for_each(|document| manifests.read(name, document)),
+                Err((line, cause)) => {
+                    manifests.remark(true, line.map_or(name.clone(), |line| format!("{name}:{line}")), cause)
+                }
+            }
+        }
+        for (origin, cache, place) in std::mem::take(&mut manifests.origins_named) {
+            let config = manifests.config(&cache).and_then(|spec| Config::check(spec).value);
+            if let Some(finding) = config.and_then(|config| config.unknown_origin(&origin)) {
+                manifests.remark(false, place, finding.to_string());
+            }
+        }
+        manifests
+    }
+
+    /// Prints the errors and the warnings, and fails if there are errors.
+    pub fn accept(self) -> anyhow::Result<Self> {
+        self.remarks.iter().for_each(|remark| eprintln!("{remark}"));
+        let errors = self.remarks.iter().filter(|remark| remark.is_error).count();
+        ensure!(errors == 0, "{} in the manifests", counted(errors, "error"));
+        if self.valid.is_empty() {
+            eprintln!("warning: the files hold no CacheRule, CacheConfig or CacheInvalidation");
+        }
+        Ok(self)
+    }
+
+    pub fn of(&self, kind: Kind) -> impl Iterator<Item = &Manifest> {
+        self.valid.iter().filter(move |manifest| manifest.kind == kind)
+    }
+
+    fn config(&self, cache: &str) -> Option<&Value> {
+        self.of(Kind::Config).find(|config| config.name == cache).map(|config| &config.spec)
+    }
+
+    /// The rule set of the chosen cache, or of the only one.
+    pub fn rule_set(&self, chosen: Option<&str>) -> anyhow::Result<RuleSet> {
+        let of_rules = self.of(Kind::Rule).filter_map(|rule| rule.spec["cache"].as_str());
+        let caches: BTreeSet<_> = of_rules.chain(self.of(Kind::Config).map(|config| config.name.as_str())).collect();
+        let caches: Vec<_> = caches.into_iter().collect();
+        let cache = match (chosen, &caches[..]) {
+            (Some(chosen), [_, ..]) if !caches.contains(&chosen) => {
+                bail!("the files have nothing for the cache {chosen}, only for {}", caches.join(", "))
+            }
+            (Some(cache), _) | (None, &[cache]) => cache,
+            (None, []) => "",
+            (None, _) => bail!("the files are for several caches ({}); choose one with --cache", caches.join(", ")),
+        };
+        let rules = self.of(Kind::Rule).filter(|rule| rule.spec["cache"] == cache);
+        let rules: Vec<_> = rules.map(|rule| RuleSource { name: rule.name.clone(), spec: rule.spec.clone() }).collect();
+        let bytes: usize = rules.iter().map(|rule| rule.spec.to_string().len()).sum();
+        let megabytes = MAX_RULE_SET_BYTES >> 20;
+        ensure!(
+            rules.len() <= MAX_RULES && bytes <= MAX_RULE_SET_BYTES,
+            "a cache takes {MAX_RULES} rules of {megabytes} MiB in all"
+        );
+        let configs = self.of(Kind::Config).filter(|config| config.name == cache).count();
+        ensure!(configs <= 1, "the files have a CacheConfig {cache} for several namespaces; give those of one");
+        Ok(RuleSet { cache: cache.into(), config: self.config(cache).cloned(), rules })
+    }
+
+    fn remark(&mut self, is_error: bool, place: String, message: String) {
+        self.remarks.push(Remark { is_error, place, message });
+    }
+
+    fn read(&mut self, file: &str, document: &Node) {
+        let (version, kind) =
+            (document.text("apiVersion").unwrap_or_default(), document.text("kind").unwrap_or_default());
+        let ours = Kind::ALL.into_iter().find(|ours| ours.name() == kind);
+        let in_our_group = version.to_lowercase().contains("larder");
+        let mut refuse =
+            |field: &str, message| self.remark(true, format!("{file}:{}", document.line_of(field)), message);
+        match (ours, document.get("items")) {
+            (None, Some(items)) if kind.ends_with("List") => {
+                items.items().iter().for_each(|item| self.read(file, item))
+            }
+            (Some(kind), _) if version == API_VERSION => self.read_resource(file, kind, document),
+            (Some(_), _) if in_our_group || !version.contains('/') => {
+                refuse("apiVersion", format!("apiVersion must be {API_VERSION}"))
+            }
+            (None, _) if in_our_group => {
+                refuse(
+                    "kind",
+                    format!("unknown kind {kind:.40?}; {}", spelling::suggest(kind, &Kind::ALL.map(Kind::name))),
+                );
+            }
+            _ if (version, kind) == ("v1", "Secret") => self.read_secret(document),
+            _ => document.items().iter().for_each(|item| self.read(file, item)),
+        }
+    }
+
+    fn read_resource(&mut self, file: &str, kind: Kind, document: &Node) {
+        let metadata = |field: &str| document.get("metadata").and_then(|metadata| metadata.text(field));
+        let name = metadata("name").or(metadata("generateName")).unwrap_or_default().to_owned();
+        let spec = document.get("spec").map(Node::to_json).filter(|spec| !spec.is_null());
+        let spec = spec.unwrap_or(Value::Object(Default::default()));
+        let findings = kind.check(&spec);
+        let mut errors = spelling::unknown_fields(kind, document);
+        errors.extend(findings.errors.iter().map(|error| (document.line_of(&error.field), error.to_string())));
+        let name_line = document.line_of("metadata.name");
+        if !is_object_name(if metadata("name").is_some() { &name } else { name.trim_end_matches('-') }) {
+            let rule =
+                "must be lowercase letters, digits, '-' and '.', at most 253, with a letter or digit at each end";
+            errors.push((name_line, format!("metadata.name: {rule}")));
+        } else if metadata("name").is_some() {
+            let id = (kind, metadata("namespace").unwrap_or_default().to_owned(), name.clone());
+            let first = self.places.insert(id, format!("{file}:{name_line}"));
+            errors.extend(first.map(|first| (name_line, format!("metadata.name: already defined at {first}"))));
+        }
+        errors.sort();
+        let warnings = findings.warnings.iter().map(|warning| (document.line_of(&warning.field), warning.to_string()));
+        let remarks = errors.iter().cloned().map(|error| (true, error)).chain(warnings.map(|warning| (false, warning)));
+        for (is_error, (line, message)) in remarks {
+            self.remark(
+                is_error,
+                format!("{file}:{line}"),
+                format!("{} {}: {message}", kind.name(), name.escape_debug()),
+            );
+        }
+        if let (Some(origin), Some(cache)) = (spec["origin"].as_str(), spec["cache"].as_str()) {
+            self.origins_named.push((
+                origin.into(),
+                cache.into(),
+                format!("{file}:{}", document.line_of("spec.origin")),
+            ));
+        }
+        self.valid.extend(errors.is_empty().then_some(Manifest { kind, name, spec }));
+    }
+
+    fn read_secret(&mut self, document: &Node) {
+        let Some(name) = document.get("metadata").and_then(|metadata| metadata.text("name")) else { return };
+        for (section, is_encoded) in [("data", true), ("stringData", false)] {
+            let Some(section) = document.get(section) else { continue };
+            for (key, text) in section.fields().iter().filter_map(|(key, _)| Some((key, section.text(key)?))) {
+                let compact: String = text.split_whitespace().collect();
+                let value = if is_encoded { BASE64_STANDARD.decode(compact).ok() } else { Some(text.into()) };
+                self.secrets.extend(value.map(|value| (SecretKeyRef { name: name.into(), key: key.clone() }, value)));
+            }
+        }
+    }
+}
+
+fn is_object_name(name: &str) -> bool {
+    let is_end = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    let is_label = |label: &str| {
+        label.starts_with(is_end) && label.ends_with(is_end) && label.chars().all(|c| is_end(c) || c == '-')
+    };
+    name.len() <= 253 && name.split('.').all(is_label)
+}

@@ -1,0 +1,101 @@
+//! `larder run`: the sidecar itself, with files in place of an operator.
+
+mod mock;
+mod reload;
+
+use std::{net::SocketAddr, num::NonZeroUsize, path::PathBuf};
+
+use anyhow::{Context, ensure};
+use larder_rules::origin::OriginUrl;
+use larder_sidecar::{
+    Home, Settings, Sidecar,
+    process::{self, LogFormat},
+    server::{self, Listeners},
+};
+use reload::Loader;
+
+use crate::{counted, manifests::Files, say};
+
+const DEFAULT_ADMIN: &str = "127.0.0.1:7481";
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    files: Files,
+    /// The app: where origins without a URL of their own are.
+    #[arg(long, value_name = "URL", value_parser = OriginUrl::parse)]
+    origin: Option<OriginUrl>,
+    /// Answer from a built-in server in place of every origin.
+    #[arg(long, conflicts_with = "origin")]
+    mock_origin: bool,
+    /// Where clients connect.
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
+    listen: SocketAddr,
+    /// Where the admin routes, health and metrics are; on loopback. Default: 127.0.0.1:7481, or a free port.
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    admin: Option<SocketAddr>,
+    /// Default: the number of cores, up to 4.
+    #[arg(long, value_name = "N")]
+    threads: Option<NonZeroUsize>,
+    /// The cache to run, where the files have several.
+    #[arg(long, value_name = "NAME")]
+    cache: Option<String>,
+    /// A folder with a file NAME/KEY for each Secret that the manifests name but do not hold.
+    #[arg(long, value_name = "DIR")]
+    secrets_dir: Option<PathBuf>,
+    #[arg(long, default_value = "text")]
+    log_format: LogFormat,
+}
+
+pub fn run(options: Options) -> anyhow::Result<()> {
+    process::init_logging(options.log_format);
+    process::runtime(options.threads)?.block_on(serve(options))
+}
+
+async fn serve(options: Options) -> anyhow::Result<()> {
+    let stop = process::stop_signal()?;
+    let mock = if options.mock_origin { Some(mock::start()?) } else { None };
+    let sidecar = Sidecar::new(Settings { home: Home::Standalone, app: options.origin, mock, memory_limit: None });
+    let loader = Loader::start(sidecar.clone(), options.files, options.cache, options.secrets_dir)?;
+    let bind = |address, flag| {
+        server::listen(address).with_context(|| format!("cannot listen on {address}; choose another {flag}"))
+    };
+    ensure!(
+        options.admin.is_none_or(|admin| admin.ip().is_loopback()),
+        "--admin must be on loopback: its routes have no login"
+    );
+    let admin = match options.admin {
+        Some(admin) => bind(admin, "--admin")?,
+        None => server::listen(DEFAULT_ADMIN.parse()?).or_else(|_| bind(([127, 0, 0, 1], 0).into(), "--admin"))?,
+    };
+    let listeners = Listeners { traffic: bind(options.listen, "--listen")?, admin, health: None };
+    greet(&sidecar, listeners.traffic.local_addr()?, listeners.admin.local_addr()?);
+    std::thread::spawn(|| loader.watch());
+    let second_signal = async {
+        process::stop_signal()?.await;
+        process::stop_signal()?.await;
+        Ok(())
+    };
+    tokio::select! {
+        () = server::serve(sidecar, listeners, stop) => Ok(()),
+        impatient = second_signal => impatient,
+    }
+}
+
+fn greet(sidecar: &Sidecar, traffic: SocketAddr, admin: SocketAddr) {
+    let policy = sidecar.policy();
+    say!("Listening on http://{traffic} with {}", counted(policy.rules().len(), "rule"));
+    say!("Admin and metrics on http://{admin}");
+    if let Some(path) = policy.example_path() {
+        let host =
+            if traffic.ip().is_unspecified() { format!("localhost:{}", traffic.port()) } else { traffic.to_string() };
+        let url = format!("'http://{host}{}'", path.replace('\'', "%27"));
+        say!("See a miss, then a hit:\n  curl -gsi {url} {url} | grep -a '^{}-cache:'", policy.config.header_prefix);
+    }
+}
+
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text).parse::<u16>();
+    let on_loopback = port.map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
+    on_loopback.or(text.parse()).map_err(|_| "must be a port, or an address such as 127.0.0.1:8080 or [::]:8080")
+}

@@ -1,0 +1,267 @@
+//! Gives a pod its sidecar. The pod stays JSON throughout, so fields of newer Kubernetes versions survive.
+
+use larder_crds::{Capture, Injection};
+use larder_rules::{Config, config::AppPort};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{
+    ports::{self, Port},
+    sidecar,
+};
+use crate::settings::Settings;
+
+pub const CONTAINER: &str = "larder";
+/// Holds an [`Injected`].
+pub const INJECTED_ANNOTATION: &str = "larder.dev/injected";
+pub const DECLINED_ANNOTATION: &str = "larder.dev/declined";
+/// What the app's port is called once the sidecar has its name.
+const APP_PORT_NAME: &str = "larder-app";
+/// The sidecar's port, where it takes no name from the app.
+pub const OWN_PORT_NAME: &str = "larder";
+
+pub struct Cluster<'a> {
+    pub settings: &'a Settings,
+    pub ca: &'a str,
+    pub native_sidecars: bool,
+}
+
+/// What was done to a pod, for the operator to compare with Services and with later configs.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Injected {
+    pub shape: String,
+    pub capture: Capture,
+    pub app_port: Option<u16>,
+    pub port_name: String,
+}
+
+/// A digest of all in a config that takes effect only in new pods. It must stay the same from release to release.
+pub fn shape(config: &Config) -> String {
+    let pod = &config.pod;
+    let port = pod.port.as_ref().map(|port| match port {
+        AppPort::Number(number) => number.to_string(),
+        AppPort::Name(name) => name.clone(),
+    });
+    let facts = json!([port, pod.capture, pod.injection, pod.requests, pod.limits, config.secrets()]);
+    blake3::hash(facts.to_string().as_bytes()).to_hex()[..12].to_owned()
+}
+
+/// The pod as it should be, and the reason if that is without a sidecar.
+pub fn inject(pod: &Value, config: &Config, cluster: &Cluster<'_>) -> (Value, Option<String>) {
+    let mut patched = pod.clone();
+    let has = |list: &str, name: &str| items(&pod["spec"][list]).any(|item| item["name"] == name);
+    let has_container = has("containers", CONTAINER) || has("initContainers", CONTAINER);
+    let well_formed = pod["spec"].is_object() && pod["metadata"].is_object();
+    if !well_formed || (has_container && pod["metadata"]["annotations"][INJECTED_ANNOTATION].is_string()) {
+        return (patched, None);
+    }
+    let native = cluster.native_sidecars && config.pod.injection == Injection::Auto;
+    let spec = &pod["spec"];
+    let obstacle = if spec["hostNetwork"] == true {
+        Some("with hostNetwork, the sidecar's ports would be the node's, and its admin port open to the whole node")
+    } else if spec["os"]["name"] == "windows" {
+        Some("the sidecar runs on Linux only")
+    } else if !native && spec["restartPolicy"].as_str().is_some_and(|policy| policy != "Always") {
+        Some("as a regular container, the sidecar would keep this pod from completing")
+    } else if has_container || has("volumes", sidecar::VOLUME) {
+        Some("the pod already has a container or a volume named larder; rename it")
+    } else {
+        None
+    };
+    let app = obstacle.map_or_else(|| ports::app_port(pod, config.pod.port.as_ref()), |reason| Err(reason.into()));
+    match app {
+        Ok(app) => add_sidecar(&mut patched, app.as_ref(), native, config, cluster),
+        Err(reason) => {
+            patched["metadata"]["annotations"][DECLINED_ANNOTATION] = reason.as_str().into();
+            return (patched, Some(reason));
+        }
+    }
+    (patched, None)
+}
+
+fn add_sidecar(pod: &mut Value, app: Option<&Port>, native: bool, config: &Config, cluster: &Cluster<'_>) {
+    let (ports, capture) = (ports::own_ports(pod, app), config.pod.capture);
+    let spec = &mut pod["spec"];
+    let mut port_name = OWN_PORT_NAME;
+    match (capture, app) {
+        (Capture::PortName, Some(app @ Port { name: Some(name), .. })) => {
+            port_name = name;
+            hand_over_name(spec, name, app.number);
+        }
+        (Capture::Redirect, Some(app)) => {
+            for container in items_mut(spec, "containers") {
+                repoint_probes(
+                    container,
+                    |port| *port == app.number || app.name.as_ref().is_some_and(|name| port == name),
+                    ports.direct,
+                );
+            }
+            append(spec, "initContainers", sidecar::redirector(app.number, ports, config, cluster));
+        }
+        _ => {}
+    }
+    let app_port = app.map(|app| app.number);
+    let plan = sidecar::Plan {
+        native,
+        app_port,
+        port_name,
+        ports,
+        pod_runs_as_root: spec["securityContext"]["runAsUser"] == 0,
+    };
+    append(spec, if native { "initContainers" } else { "containers" }, sidecar::container(&plan, config, cluster));
+    append(spec, "volumes", sidecar::volume(config));
+    for name in cluster.settings.sidecar_pull_secrets.iter().filter(|name| !name.is_empty()) {
+        if !items(&spec["imagePullSecrets"]).any(|secret| secret["name"] == *name) {
+            append(spec, "imagePullSecrets", json!({ "name": name }));
+        }
+    }
+    let injected = Injected { shape: shape(config), capture, app_port, port_name: port_name.into() };
+    pod["metadata"]["annotations"][INJECTED_ANNOTATION] = json!(injected).to_string().into();
+}
+
+/// Probes and hooks resolve a port's name within their own container, so the app's get the number.
+fn hand_over_name(spec: &mut Value, name: &str, number: u16) {
+    for container in items_mut(spec, "containers") {
+        let mut renamed = false;
+        for port in items_mut(container, "ports").filter(|port| port["name"] == name) {
+            (port["name"], renamed) = (APP_PORT_NAME.into(), true);
+        }
+        repoint_probes(container, |port| renamed && port == name, number);
+    }
+}
+
+fn repoint_probes(container: &mut Value, is_app: impl Fn(&Value) -> bool, to: u16) {
+    for owner in ["livenessProbe", "readinessProbe", "startupProbe", "lifecycle/postStart", "lifecycle/preStop"] {
+        for action in ["httpGet", "tcpSocket", "grpc"] {
+            if let Some(port) = container.pointer_mut(&format!("/{owner}/{action}/port")).filter(|port| is_app(port)) {
+                *port = to.into();
+            }
+        }
+    }
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+fn items_mut<'a>(owner: &'a mut Value, list: &str) -> impl Iterator<Item = &'a mut Value> + use<'a> {
+    owner.get_mut(list).and_then(Value::as_array_mut).into_iter().flatten()
+}
+
+fn append(spec: &mut Value, list: &str, item: Value) {
+    match &mut spec[list] {
+        Value::Array(items) => items.push(item),
+        absent => *absent = json!([item]),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    fn pod(container: Value) -> Value {
+        json!({ "metadata": {}, "spec": { "fromTheFuture": 1, "restartPolicy": "Always", "containers": [container] } })
+    }
+
+    fn web() -> Value {
+        pod(json!({
+            "name": "web",
+            "ports": [{ "name": "http", "containerPort": 8080 }, { "name": "metrics", "containerPort": 7482 }],
+            "readinessProbe": { "httpGet": { "port": "http" } },
+            "livenessProbe": { "tcpSocket": { "port": "metrics" } },
+            "lifecycle": { "preStop": { "httpGet": { "port": 8080 } } },
+        }))
+    }
+
+    fn run(pod: &Value, config: Value, native_sidecars: bool) -> (Value, Option<String>) {
+        let settings = Settings::parse_from(["", "--namespace=n", "--pod-name=p", "--sidecar-image=i"]);
+        inject(pod, &Config::check(&config).value.unwrap(), &Cluster { settings: &settings, ca: "CA", native_sidecars })
+    }
+
+    fn changes(before: &Value, after: &Value) -> Vec<String> {
+        let patch = json!(json_patch::diff(before, after));
+        let describe = |step: &Value| match step["op"].as_str().unwrap() {
+            "replace" => format!("{} = {}", step["path"].as_str().unwrap(), step["value"]),
+            op => format!("{op} {}", step["path"].as_str().unwrap()),
+        };
+        let mut changes: Vec<_> = items(&patch).map(describe).collect();
+        changes.sort();
+        changes
+    }
+
+    #[test]
+    fn port_name_changes_only_what_it_must_and_only_once() {
+        let (patched, declined) = run(&web(), json!({}), true);
+        let expected = [
+            r#"/spec/containers/0/ports/0/name = "larder-app""#,
+            "/spec/containers/0/readinessProbe/httpGet/port = 8080",
+            "add /metadata/annotations",
+            "add /spec/initContainers",
+            "add /spec/volumes",
+        ];
+        assert_eq!((changes(&web(), &patched), declined), (expected.map(String::from).into(), None));
+        let sidecar = &patched["spec"]["initContainers"][0];
+        assert_eq!(sidecar["ports"][0], json!({ "name": "http", "containerPort": 7490, "protocol": "TCP" }));
+        assert_eq!(
+            (&sidecar["restartPolicy"], &sidecar["resources"]["limits"]),
+            (&json!("Always"), &json!({ "memory": "144Mi" }))
+        );
+        assert_eq!(run(&patched, json!({}), true).0, patched);
+    }
+
+    #[test]
+    fn redirect_keeps_names_and_leads_probes_past_the_cache() {
+        let (patched, _) = run(&web(), json!({ "capture": "Redirect" }), false);
+        let expected = [
+            "/spec/containers/0/lifecycle/preStop/httpGet/port = 7493",
+            "/spec/containers/0/readinessProbe/httpGet/port = 7493",
+            "add /metadata/annotations",
+            "add /spec/containers/1",
+            "add /spec/initContainers",
+            "add /spec/volumes",
+        ];
+        assert_eq!(changes(&web(), &patched), expected);
+        let command = json!(["larder-sidecar", "redirect", "8080:7490", "7493:8080"]);
+        assert_eq!(patched["spec"]["initContainers"][0]["command"], command);
+    }
+
+    #[test]
+    fn pods_that_cannot_take_a_sidecar_are_declined_with_the_reason() {
+        let with = |field: &str, value: Value| {
+            let mut pod = web();
+            pod["spec"][field] = value;
+            pod
+        };
+        let two_ports = pod(json!({ "ports": [{ "name": "a", "containerPort": 1 }, { "containerPort": 2 }] }));
+        for (pod, config, expected) in [
+            (with("hostNetwork", json!(true)), json!({}), "hostNetwork"),
+            (with("restartPolicy", json!("Never")), json!({ "sidecar": { "injection": "Container" } }), "completing"),
+            (with("volumes", json!([{ "name": "larder" }])), json!({}), "rename"),
+            (web(), json!({ "port": "grpc" }), "no container has the port grpc"),
+            (two_ports, json!({}), "set port in the CacheConfig"),
+        ] {
+            let (patched, declined) = run(&pod, config, true);
+            assert!(declined.as_ref().is_some_and(|reason| reason.contains(expected)), "{declined:?}");
+            assert_eq!(changes(&pod, &patched), ["add /metadata/annotations"]);
+        }
+    }
+
+    #[test]
+    fn only_the_keys_that_a_config_names_are_mounted() {
+        let auth = json!({ "header": "x", "secretKeyRef": { "name": "api", "key": "token" } });
+        let (patched, _) = run(&web(), json!({ "origins": [{ "name": "app", "auth": auth }] }), true);
+        let expected =
+            json!({ "name": "api", "optional": true, "items": [{ "key": "token", "path": "secrets/api/token" }] });
+        assert_eq!(patched["spec"]["volumes"][0]["projected"]["sources"][2]["secret"], expected);
+    }
+
+    #[test]
+    fn the_shape_follows_only_what_needs_a_restart() {
+        let of = |config: Value| shape(&Config::check(&config).value.unwrap());
+        assert_eq!(of(json!({})), of(json!({ "requestTimeout": "1s", "key": { "host": false } })));
+        assert_ne!(of(json!({})), of(json!({ "storage": { "memory": { "size": "1Gi" } } })));
+    }
+}

@@ -1,0 +1,134 @@
+//! The two webhooks: one gives labelled pods their sidecar, one refuses resources that would not compile.
+//!
+//! Both fail open. A pod that missed the first serves uncached, and a resource that missed the second is Stalled.
+
+pub mod inject;
+mod ports;
+mod sidecar;
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Context;
+use http::{Request, StatusCode};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use kube::{
+    Api,
+    api::{ApiResource, DynamicObject},
+    core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview},
+};
+use larder_crds::{CACHE_LABEL, CacheConfig};
+use larder_rules::{Config, Invalidation, Rule};
+use serde_json::Value;
+use tokio::{net::TcpListener, sync::OnceCell, time::timeout};
+
+use crate::{
+    Operator,
+    http::{self as server, Reply},
+};
+
+/// Twice what the API server stores, since an update carries both versions.
+const MAX_REVIEW_BYTES: usize = 7 * 1024 * 1024;
+const TIMEOUT: Duration = Duration::from_secs(8);
+
+struct Webhooks {
+    operator: Arc<Operator>,
+    native_sidecars: OnceCell<bool>,
+}
+
+pub async fn serve(operator: Arc<Operator>, listener: TcpListener) {
+    let webhooks = Arc::new(Webhooks { operator, native_sidecars: OnceCell::new() });
+    server::accept(listener, 512, |stream, permit| {
+        let webhooks = webhooks.clone();
+        async move {
+            if let Some(stream) = webhooks.operator.certificates.handshake(stream).await {
+                server::serve(stream, |request| webhooks.answer(request)).await;
+            }
+            drop(permit);
+        }
+    })
+    .await;
+}
+
+impl Webhooks {
+    async fn answer(&self, request: Request<Incoming>) -> Reply {
+        match timeout(TIMEOUT, self.review(request)).await.context("it took too long").flatten() {
+            Ok(review) => server::reply(StatusCode::OK, "application/json", review),
+            Err(error) => {
+                tracing::warn!("cannot answer a webhook call: {error:#}");
+                server::text(StatusCode::INTERNAL_SERVER_ERROR, &format!("{error:#}"))
+            }
+        }
+    }
+
+    async fn review(&self, request: Request<Incoming>) -> anyhow::Result<Vec<u8>> {
+        let (parts, body) = request.into_parts();
+        let body = Limited::new(body, MAX_REVIEW_BYTES).collect().await.map_err(|error| anyhow::anyhow!(error))?;
+        let review: AdmissionReview<DynamicObject> = serde_json::from_slice(&body.to_bytes())?;
+        let request: AdmissionRequest<DynamicObject> = review.try_into()?;
+        let response = match parts.uri.path() {
+            "/inject" => self.inject(&request).await?,
+            // Compiling a tenant's regexes must not hold up anybody's pods.
+            "/validate" => tokio::task::spawn_blocking(move || validate(&request)).await?,
+            other => anyhow::bail!("there is no webhook at {other:.40?}"),
+        };
+        Ok(serde_json::to_vec(&response.into_review())?)
+    }
+
+    async fn inject(&self, request: &AdmissionRequest<DynamicObject>) -> anyhow::Result<AdmissionResponse> {
+        let mut response = AdmissionResponse::from(request);
+        let pod = serde_json::to_value(&request.object)?;
+        let (Some(namespace), Some(cache)) = (&request.namespace, pod["metadata"]["labels"][CACHE_LABEL].as_str())
+        else {
+            return Ok(response);
+        };
+        let (settings, ca) = (&self.operator.settings, self.operator.certificates.bundle());
+        let native_sidecars = *self.native_sidecars.get_or_try_init(|| self.has_native_sidecars()).await?;
+        let config = self.config(namespace, cache).await?;
+        let (patched, declined) =
+            inject::inject(&pod, &config, &inject::Cluster { settings, ca: &ca, native_sidecars });
+        self.operator.metrics.injections.count("result", if declined.is_some() { "declined" } else { "injected" });
+        response.warnings = declined.map(|reason| vec![format!("Larder adds no sidecar: {reason}")]);
+        let patch = json_patch::diff(&pod, &patched);
+        Ok(if patch.is_empty() { response } else { response.with_patch(patch)? })
+    }
+
+    /// From 1.33, Services see the named ports of native sidecars.
+    async fn has_native_sidecars(&self) -> kube::Result<bool> {
+        let version = self.operator.client.apiserver_version().await?;
+        Ok(version.git_version.split('.').nth(1).and_then(|minor| minor.parse::<u32>().ok()) >= Some(33))
+    }
+
+    /// Read afresh, since a config and its pods often come in one `kubectl apply`. If it has never been valid the
+    /// pod gets the defaults, and status names it for a restart once that makes a difference.
+    async fn config(&self, namespace: &str, cache: &str) -> kube::Result<Config> {
+        let resource = ApiResource::erase::<CacheConfig>(&());
+        let configs: Api<DynamicObject> = Api::namespaced_with(self.operator.client.clone(), namespace, &resource);
+        let is_name =
+            cache.starts_with(char::is_alphanumeric) && cache.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c));
+        let found = if is_name { configs.get_opt(cache).await? } else { None };
+        let compiled = found.and_then(|found| {
+            let last_good = || serde_json::from_str(found.data["status"]["lastGoodSpec"].as_str()?).ok();
+            Config::check(&found.data["spec"]).value.or_else(|| Config::check(&last_good()?).value)
+        });
+        Ok(compiled.unwrap_or_default())
+    }
+}
+
+fn validate(request: &AdmissionRequest<DynamicObject>) -> AdmissionResponse {
+    let mut response = AdmissionResponse::from(request);
+    let spec = |object: &Option<DynamicObject>| object.as_ref().map(|object| object.data["spec"].clone());
+    // The labels of a resource that is already Stalled stay editable.
+    let Some(spec): Option<Value> = spec(&request.object).filter(|new| Some(new) != spec(&request.old_object).as_ref())
+    else {
+        return response;
+    };
+    let findings = match request.kind.kind.as_str() {
+        "CacheRule" => Rule::check(&spec).findings,
+        "CacheConfig" => Config::check(&spec).findings,
+        "CacheInvalidation" => Invalidation::check(&spec).findings,
+        _ => return response,
+    };
+    response.warnings = Some(findings.warnings.iter().map(ToString::to_string).collect());
+    if findings.errors.is_empty() { response } else { response.deny(findings.summary()) }
+}

@@ -1,0 +1,116 @@
+//! The containers and the volume that injection adds.
+
+use std::collections::BTreeMap;
+
+use larder_rules::{Config, protocol::AUDIENCE};
+use serde_json::{Value, json};
+
+use super::{
+    inject::{CONTAINER, Cluster},
+    ports::OwnPorts,
+};
+use crate::certificates::{BUNDLE_KEY, TRUST_CONFIG_MAP};
+
+pub const VOLUME: &str = "larder";
+/// Neither of the meshes' 1337 and 2102, whose traffic their rules treat differently.
+const USER: u32 = 65532;
+/// A regular container gets SIGTERM along with the app, while Services still send it new connections.
+const REGULAR_STOP_DELAY_SECONDS: &str = "10";
+
+pub struct Plan<'a> {
+    pub native: bool,
+    pub app_port: Option<u16>,
+    pub port_name: &'a str,
+    pub ports: OwnPorts,
+    pub pod_runs_as_root: bool,
+}
+
+pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Value {
+    let (settings, ports) = (cluster.settings, plan.ports);
+    let mut variables = vec![
+        ("LARDER_PORT", ports.traffic.to_string()),
+        ("LARDER_ADMIN_PORT", ports.admin.to_string()),
+        ("LARDER_HEALTH_PORT", ports.health.to_string()),
+        ("LARDER_OPERATOR", format!("{}:{}", settings.host(), settings.stream_port)),
+        ("LARDER_OPERATOR_CA", cluster.ca.to_owned()),
+        ("LARDER_LOG", settings.sidecar_log.clone()),
+    ];
+    variables.extend(plan.app_port.map(|port| ("LARDER_APP_PORT", port.to_string())));
+    let mut env: Vec<_> = variables.into_iter().map(|(name, value)| json!({ "name": name, "value": value })).collect();
+    env.push(
+        json!({ "name": "LARDER_MEMORY_LIMIT", "valueFrom": { "resourceFieldRef": { "resource": "limits.memory" } } }),
+    );
+    let wait = if plan.native { "0" } else { REGULAR_STOP_DELAY_SECONDS };
+    let probe = |path: &str, period: u32, failures: u32| {
+        let get = json!({ "path": path, "port": ports.health });
+        json!({ "httpGet": get, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures })
+    };
+    let mut container = json!({
+        "name": CONTAINER,
+        "image": settings.sidecar_image,
+        "imagePullPolicy": settings.sidecar_pull_policy,
+        "command": ["larder-sidecar"],
+        "env": env,
+        "ports": [
+            { "name": plan.port_name, "containerPort": ports.traffic, "protocol": "TCP" },
+            { "name": "larder-metrics", "containerPort": ports.health, "protocol": "TCP" },
+        ],
+        "readinessProbe": probe("/readyz", 2, 5),
+        "livenessProbe": probe("/healthz", 10, 6),
+        "lifecycle": { "preStop": { "exec": { "command": ["larder-sidecar", "pre-stop", "--wait", wait] } } },
+        "resources": { "requests": config.pod.requests, "limits": config.pod.limits },
+        "securityContext": hardened(),
+        "volumeMounts": [{ "name": VOLUME, "mountPath": "/var/run/larder", "readOnly": true }],
+    });
+    if plan.native {
+        container["restartPolicy"] = "Always".into();
+    }
+    // Otherwise the pod's or the image's user stands, which platforms that assign users need.
+    if plan.pod_runs_as_root {
+        container["securityContext"]["runAsUser"] = USER.into();
+    }
+    container
+}
+
+pub fn redirector(app_port: u16, ports: OwnPorts, config: &Config, cluster: &Cluster<'_>) -> Value {
+    let mut security = hardened();
+    (security["runAsNonRoot"], security["runAsUser"]) = (false.into(), 0.into());
+    security["capabilities"]["add"] = json!(["NET_ADMIN"]);
+    json!({
+        "name": "larder-redirect",
+        "image": cluster.settings.sidecar_image,
+        "imagePullPolicy": cluster.settings.sidecar_pull_policy,
+        "command": ["larder-sidecar", "redirect", format!("{app_port}:{}", ports.traffic), format!("{}:{app_port}", ports.direct)],
+        "resources": { "requests": config.pod.requests, "limits": config.pod.limits },
+        "securityContext": security,
+    })
+}
+
+fn hardened() -> Value {
+    json!({
+        "runAsNonRoot": true,
+        "allowPrivilegeEscalation": false,
+        "readOnlyRootFilesystem": true,
+        "capabilities": { "drop": ["ALL"] },
+        "seccompProfile": { "type": "RuntimeDefault" },
+    })
+}
+
+/// Every source but the token is optional: nothing of Larder's may keep a pod from starting.
+pub fn volume(config: &Config) -> Value {
+    let mut sources = vec![
+        json!({ "serviceAccountToken": { "audience": AUDIENCE, "expirationSeconds": 3600, "path": "token" } }),
+        json!({ "configMap": { "name": TRUST_CONFIG_MAP, "optional": true, "items": [{ "key": BUNDLE_KEY, "path": BUNDLE_KEY }] } }),
+    ];
+    let mut keys_by_secret = BTreeMap::<_, Vec<_>>::new();
+    for secret in config.secrets() {
+        let path = format!("secrets/{}/{}", secret.name, secret.key);
+        keys_by_secret.entry(&secret.name).or_default().push(json!({ "key": secret.key, "path": path }));
+    }
+    sources.extend(
+        keys_by_secret
+            .iter()
+            .map(|(name, items)| json!({ "secret": { "name": name, "optional": true, "items": items } })),
+    );
+    json!({ "name": VOLUME, "projected": { "sources": sources } })
+}

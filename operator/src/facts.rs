@@ -1,0 +1,117 @@
+//! The little that the operator keeps of each object that it watches.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::{
+    api::core::v1::{Pod, Service},
+    apimachinery::pkg::util::intstr::IntOrString,
+    jiff::Timestamp,
+};
+use kube::{ResourceExt, api::DynamicObject};
+use larder_crds::CACHE_LABEL;
+use serde_json::Value;
+
+use crate::admission::inject::{CONTAINER, DECLINED_ANNOTATION, INJECTED_ANNOTATION, Injected};
+
+/// The new state of the object with some name; none once it is deleted.
+pub enum Change {
+    Rule(Option<Resource>),
+    Config(Option<Resource>),
+    Invalidation(Option<Resource>),
+    Pod(Option<PodFacts>),
+    Service(Option<ServiceFacts>),
+}
+
+/// One of Larder's own. It stays JSON, so that one of the wrong shape cannot break the watch for the others.
+#[derive(Clone, Debug, Default)]
+pub struct Resource {
+    pub uid: String,
+    pub generation: i64,
+    pub created: Option<Timestamp>,
+    pub spec: Value,
+    pub status: Value,
+}
+
+impl From<DynamicObject> for Resource {
+    fn from(mut object: DynamicObject) -> Self {
+        let mut take = |field: &str| object.data.get_mut(field).map(Value::take).unwrap_or_default();
+        Self {
+            spec: Some(take("spec")).filter(|spec| !spec.is_null()).unwrap_or(Value::Object(Default::default())),
+            status: take("status"),
+            uid: object.uid().unwrap_or_default(),
+            generation: object.metadata.generation.unwrap_or(0),
+            created: object.metadata.creation_timestamp.map(|time| time.0),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct PodFacts {
+    pub uid: String,
+    pub cache: String,
+    pub labels: BTreeMap<String, String>,
+    /// As kubectl names it, such as `deployment/shop`.
+    pub workload: String,
+    pub injected: Option<Injected>,
+    pub declined: Option<String>,
+    /// As the kubelet last reported it.
+    pub sidecar_running: bool,
+    pub sidecar_restarts: i32,
+    pub terminating: bool,
+    /// Nothing in it will run again.
+    pub finished: bool,
+}
+
+impl From<Pod> for PodFacts {
+    fn from(pod: Pod) -> Self {
+        let status = pod.status.as_ref();
+        let containers = status.iter().flat_map(|status| [&status.init_container_statuses, &status.container_statuses]);
+        let sidecar = containers.flatten().flatten().find(|container| container.name == CONTAINER);
+        let annotation = |name: &str| pod.annotations().get(name);
+        let injected = annotation(INJECTED_ANNOTATION).map(|json| serde_json::from_str(json).unwrap_or_default());
+        let declined = annotation(DECLINED_ANNOTATION).cloned();
+        // The annotation can be removed from a running pod, but the container cannot.
+        let injected = injected.or(sidecar.filter(|_| declined.is_none()).map(|_| Injected::default()));
+        Self {
+            uid: pod.uid().unwrap_or_default(),
+            cache: pod.labels().get(CACHE_LABEL).cloned().unwrap_or_default(),
+            workload: workload(&pod),
+            sidecar_running: injected.is_some()
+                && sidecar.and_then(|sidecar| sidecar.state.as_ref()).is_some_and(|state| state.running.is_some()),
+            sidecar_restarts: sidecar.map_or(0, |sidecar| sidecar.restart_count),
+            terminating: pod.metadata.deletion_timestamp.is_some(),
+            finished: matches!(status.and_then(|status| status.phase.as_deref()), Some("Succeeded" | "Failed")),
+            injected,
+            declined,
+            labels: pod.metadata.labels.unwrap_or_default(),
+        }
+    }
+}
+
+fn workload(pod: &Pod) -> String {
+    let Some(owner) = pod.owner_references().iter().find(|owner| owner.controller == Some(true)) else {
+        return format!("pod/{}", pod.name_any());
+    };
+    // A Deployment names its ReplicaSets after itself, which spares the operator the right to read them.
+    let hash = pod.labels().get("pod-template-hash").filter(|_| owner.kind == "ReplicaSet");
+    match hash.and_then(|hash| owner.name.strip_suffix(hash)?.strip_suffix('-')) {
+        Some(deployment) => format!("deployment/{deployment}"),
+        None => format!("{}/{}", owner.kind.to_lowercase(), owner.name),
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ServiceFacts {
+    pub uid: String,
+    pub selector: BTreeMap<String, String>,
+    pub target_ports: Vec<IntOrString>,
+}
+
+impl From<Service> for ServiceFacts {
+    fn from(service: Service) -> Self {
+        let (uid, spec) = (service.uid().unwrap_or_default(), service.spec.unwrap_or_default());
+        let ports = spec.ports.into_iter().flatten().filter(|port| port.protocol.as_deref().is_none_or(|p| p == "TCP"));
+        let target_ports = ports.map(|port| port.target_port.unwrap_or(IntOrString::Int(port.port))).collect();
+        Self { uid, selector: spec.selector.unwrap_or_default(), target_ports }
+    }
+}

@@ -1,0 +1,148 @@
+//! What a resource's status says, in the form that kstatus, `kubectl wait` and people read.
+
+pub mod writer;
+
+use k8s_openapi::{apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
+use larder_crds::{CACHE_LABEL, Progress, StatusCondition};
+
+pub const READY: &str = "Ready";
+pub const NO_PODS: &str = "NoPods";
+const NAMED_PODS: usize = 5;
+
+/// How far something has reached the running sidecars that it concerns.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Reach {
+    pub total: usize,
+    pub acknowledged: usize,
+    /// Cut off for longer than their lease, so serving nothing from their caches.
+    pub lapsed: usize,
+    /// The first few of the rest.
+    pub pending: Vec<String>,
+}
+
+impl Reach {
+    pub fn add_pending(&mut self, pod: &str) {
+        if self.pending.len() < NAMED_PODS {
+            self.pending.push(pod.to_owned());
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum State {
+    Ready {
+        reason: &'static str,
+        message: String,
+    },
+    /// It will get there by itself.
+    Reconciling {
+        reason: &'static str,
+        message: String,
+    },
+    /// It needs an edit.
+    Stalled {
+        reason: &'static str,
+        message: String,
+    },
+}
+
+impl State {
+    /// `done` is a reason and a message's start, such as `("Applied", "In force in")`.
+    pub fn of(reach: &Reach, cache: Option<&str>, done: (&'static str, &str)) -> Self {
+        let Reach { total, acknowledged, lapsed, pending } = reach;
+        let pods = |count: usize| format!("{count} pod{}", if count == 1 { "" } else { "s" });
+        if *total == 0 {
+            let label = cache.map_or(CACHE_LABEL.to_owned(), |cache| format!("{CACHE_LABEL}={cache}"));
+            let message = format!("No running sidecar has the label {label}; if one should, check the name");
+            Self::Ready { reason: NO_PODS, message }
+        } else if pending.is_empty() {
+            let rest =
+                if *lapsed > 0 { format!("; the lease has run out in {}", pods(*lapsed)) } else { String::new() };
+            Self::Ready { reason: done.0, message: format!("{} {}{rest}", done.1, pods(*acknowledged)) }
+        } else {
+            let (waiting, names) = (total - acknowledged - lapsed, pending.join(", "));
+            let message = format!(
+                "Waiting for {waiting} of {}: {names}. If this lasts, see why in the log of their container larder",
+                pods(*total)
+            );
+            Self::Reconciling { reason: "PodsPending", message }
+        }
+    }
+
+    pub fn is_ready(&self) -> bool {
+        matches!(self, Self::Ready { .. })
+    }
+
+    pub fn is_reconciling(&self) -> bool {
+        matches!(self, Self::Reconciling { .. })
+    }
+
+    /// Whether somebody should hear of it in a Warning Event.
+    pub fn is_alarming(&self) -> bool {
+        matches!(self, Self::Stalled { .. } | Self::Ready { reason: NO_PODS, .. })
+    }
+
+    /// Ready is always there. Reconciling and Stalled are there only while they are true, as kstatus asks.
+    pub fn progress(&self, generation: i64, reach: Option<&Reach>, previous: &Progress) -> Progress {
+        let (abnormal, reason, message) = match self {
+            Self::Ready { reason, message } => (None, reason, message),
+            Self::Reconciling { reason, message } => (Some("Reconciling"), reason, message),
+            Self::Stalled { reason, message } => (Some("Stalled"), reason, message),
+        };
+        let condition = |kind: &str, holds: bool| {
+            let status = if holds { "True" } else { "False" };
+            let unchanged =
+                previous.condition(kind).filter(|old| old.status == status && old.observed_generation == generation);
+            StatusCondition {
+                kind: kind.into(),
+                status: status.into(),
+                reason: (*reason).into(),
+                message: message.clone(),
+                observed_generation: generation,
+                last_transition_time: unchanged.map_or_else(now, |old| old.last_transition_time.clone()),
+            }
+        };
+        let count = |count: usize| i32::try_from(count).unwrap_or(i32::MAX);
+        Progress {
+            observed_generation: generation,
+            conditions: [condition(READY, abnormal.is_none())]
+                .into_iter()
+                .chain(abnormal.map(|kind| condition(kind, true)))
+                .collect(),
+            pods_acknowledged: reach.map(|reach| count(reach.acknowledged)),
+            pods_total: reach.map(|reach| count(reach.total)),
+            pending_pods: reach.map(|reach| reach.pending.clone()).unwrap_or_default(),
+        }
+    }
+}
+
+/// In whole seconds, as the API server keeps it.
+pub fn now() -> Time {
+    Time(Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default())
+}
+
+/// Whether two statuses differ in more than counts and wording.
+pub fn is_turning_point(old: &Progress, new: &Progress) -> bool {
+    let gist =
+        |progress: &Progress| progress.condition(READY).map(|ready| (ready.observed_generation, ready.reason.clone()));
+    gist(old) != gist(new)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn conditions_carry_their_generation_and_abnormal_ones_come_and_go() {
+        let mut reach = Reach { total: 3, acknowledged: 1, lapsed: 1, pending: vec!["a".into()] };
+        let state = |reach: &Reach| State::of(reach, Some("shop"), ("Applied", "In force in"));
+        let waiting = state(&reach).progress(2, Some(&reach), &Progress::default());
+        assert!(waiting.holds("Reconciling", 2) && !waiting.holds(READY, 2));
+        assert!(waiting.conditions[0].message.starts_with("Waiting for 1 of 3 pods: a."));
+        (reach.acknowledged, reach.pending) = (2, Vec::new());
+        let ready = state(&reach).progress(2, Some(&reach), &waiting);
+        assert!(ready.holds(READY, 2) && !ready.holds(READY, 3) && ready.conditions.len() == 1);
+        assert_eq!(ready.conditions[0].message, "In force in 2 pods; the lease has run out in 1 pod");
+        assert!(state(&Reach::default()).is_ready() && state(&Reach::default()).is_alarming());
+    }
+}

@@ -1,0 +1,117 @@
+//! The real sidecar on real sockets, in the test's own process, where its clock can be moved.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use larder_rules::{RuleSet, RuleSource, origin::OriginUrl};
+use larder_sidecar::{
+    Secrets, Settings, Sidecar,
+    server::{self, Listeners},
+};
+use serde_json::{Value, json};
+use tokio::sync::oneshot;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{client::Call, eventually, metric, origin::Origin, yaml};
+
+/// What is true of HTTP must be true under both. [`crate::origin::Reply::fresh`] lasts as long as the fixed one.
+pub const BOTH_POLICIES: [&str; 2] = ["ttl: origin", "ttl: 60s"];
+
+pub struct Cache {
+    pub address: SocketAddr,
+    pub admin: SocketAddr,
+    pub sidecar: Arc<Sidecar>,
+    pub secrets: Secrets,
+    stop: Option<oneshot::Sender<()>>,
+    pub server: AbortOnDropHandle<()>,
+}
+
+/// A rule set from specs in YAML's flow style, without their braces. A rule matches every path unless it says otherwise.
+pub fn rule_set(config: &str, rules: &[&str]) -> RuleSet {
+    let rule = |(at, fields): (usize, &&str)| {
+        let mut spec = yaml(&format!("{{{fields}}}"));
+        spec["cache"] = json!("shop");
+        if spec.get("pathPatterns").is_none() {
+            spec["pathPatterns"] = json!(["^/"]);
+        }
+        RuleSource { name: format!("rule-{at}"), spec }
+    };
+    RuleSet {
+        cache: "shop".into(),
+        config: Some(yaml(&format!("{{{config}}}"))),
+        rules: rules.iter().enumerate().map(rule).collect(),
+    }
+}
+
+impl Cache {
+    pub fn with_rule(origin: &Origin, rule: &str) -> Self {
+        Self::with(&origin.url(), "", &[rule])
+    }
+
+    pub fn with(app: &str, config: &str, rules: &[&str]) -> Self {
+        let cache = Self::without_rules("127.0.0.1:0", Self::settings(app));
+        cache.apply(config, rules);
+        cache
+    }
+
+    pub fn settings(app: &str) -> Settings {
+        Settings { app: Some(OriginUrl::parse(app).expect("a valid URL")), ..Settings::default() }
+    }
+
+    pub fn without_rules(address: &str, settings: Settings) -> Self {
+        let listen =
+            |address: &str| server::listen(address.parse().expect("an address")).expect("a free port on loopback");
+        let listeners = Listeners { traffic: listen(address), admin: listen("127.0.0.1:0"), health: None };
+        let [address, admin] =
+            [&listeners.traffic, &listeners.admin].map(|own| own.local_addr().expect("a bound listener"));
+        let (sidecar, (stop, stopped)) = (Sidecar::new(settings), oneshot::channel());
+        let server = tokio::spawn(server::serve(sidecar.clone(), listeners, async { stopped.await.unwrap_or(()) }));
+        Self {
+            address,
+            admin,
+            sidecar,
+            secrets: Secrets::default(),
+            stop: Some(stop),
+            server: AbortOnDropHandle::new(server),
+        }
+    }
+
+    pub fn apply(&self, config: &str, rules: &[&str]) {
+        let set = rule_set(config, rules);
+        assert_eq!(self.sidecar.apply(&set, set.version(), self.secrets.clone()), Vec::<String>::new());
+    }
+
+    pub fn get(&self, target: &str) -> Call {
+        Call::get(self.address, target)
+    }
+
+    pub fn call(&self, method: &str, target: &str) -> Call {
+        Call::new(self.address, method, target)
+    }
+
+    pub fn advance(&self, seconds: u64) {
+        self.sidecar.clock.advance(Duration::from_secs(seconds));
+    }
+
+    pub fn post_invalidation(&self, body: &Value) -> Call {
+        Call::new(self.admin, "POST", "/cache/invalidate").body(body.to_string())
+    }
+
+    /// Takes the body's fields in YAML's flow style.
+    pub async fn invalidate(&self, fields: &str) {
+        let answer = self.post_invalidation(&yaml(&format!("{{{fields}}}"))).await;
+        assert_eq!(answer.status, 200, "{}", answer.text());
+    }
+
+    pub async fn metric(&self, name: &str, labels: &[&str]) -> f64 {
+        metric(&Call::get(self.admin, "/metrics").await.text(), name, labels)
+    }
+
+    pub async fn until_metric(&self, name: &str, value: usize) {
+        eventually(&format!("{name} is {value}"), async || self.metric(name, &[]).await == value as f64).await;
+    }
+
+    /// As SIGTERM does.
+    pub fn stop(&mut self) {
+        self.stop = None;
+    }
+}

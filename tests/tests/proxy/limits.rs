@@ -1,0 +1,104 @@
+use crate::prelude::*;
+
+#[tokio::test]
+async fn requests_past_a_limit_get_the_proper_refusal() {
+    let origin = Origin::counting().await;
+    let cache = Cache::with_rule(&origin, "ttl: 1h");
+    let with_headers =
+        |count, size| (0..count).fold(cache.get("/"), |call, at| call.header(&format!("x-{at}"), "v".repeat(size)));
+    for (call, status) in [
+        (cache.get(&format!("/{}", "a".repeat(16 * 1024 - 1))), 200),
+        (cache.get(&format!("/{}", "a".repeat(16 * 1024))), 414),
+        (with_headers(1, 60_000), 200),
+        (with_headers(1, 70_000), 431),
+        (with_headers(101, 1), 431),
+    ] {
+        assert_eq!(call.await.status, status);
+    }
+}
+
+#[tokio::test]
+async fn connections_past_the_limit_get_503_until_one_closes() {
+    let origin = Origin::counting().await;
+    let cache = Cache::with(&origin.url(), "maxConnections: 2", &[]);
+    let open = [Wire::connect(cache.address).await, Wire::connect(cache.address).await];
+    let refused = cache.get("/").await;
+    assert_eq!((refused.status, refused.detail()), (503, "too-many-connections".into()));
+    drop(open);
+    cache.until_metric("larder_connections", 0).await;
+    assert_eq!(cache.get("/").await.status, 200);
+}
+
+#[tokio::test]
+async fn a_response_with_too_many_tags_or_bytes_passes_whole_and_unstored() {
+    for policy in BOTH_POLICIES {
+        let origin = Origin::start(|seen| {
+            let (tags, bytes) = seen.target[1..].split_once('/').unwrap();
+            let tags: Vec<_> = (0..tags.parse().unwrap()).map(|at: u32| at.to_string()).collect();
+            Reply::fresh(vec![b'x'; bytes.parse().unwrap()]).header("surrogate-key", tags.join(" "))
+        });
+        let origin = origin.await;
+        let cache = Cache::with(&origin.url(), "storage: {memory: {maxObjectSize: 1k}}", &[policy]);
+        for (tags, bytes, expected) in
+            [(512, 1000, ["hit", ""]), (513, 1, ["miss", "too-many-tags"]), (1, 1001, ["miss", "too-large"])]
+        {
+            cache.get(&format!("/{tags}/{bytes}")).await;
+            let again = cache.get(&format!("/{tags}/{bytes}")).await;
+            assert_eq!(([again.result(), again.detail()], again.body.len()), (expected.map(String::from), bytes));
+        }
+    }
+}
+
+#[tokio::test]
+async fn churn_stays_within_the_budget_and_a_full_cache_still_takes_what_is_wanted() {
+    const BUDGET: f64 = 1024.0 * 1024.0;
+    let origin = Origin::start(|seen| Reply::fresh(vec![0; 60_000]).header("cache-tag", &seen.target)).await;
+    let cache = Cache::with(&origin.url(), "storage: {memory: {size: 1Mi}}", &["ttl: 1h"]);
+    for at in 0..300 {
+        let answer = cache.get(&format!("/{at}")).await;
+        assert_eq!((answer.body.len(), answer.detail()), (60_000, "".into()), "{at}");
+    }
+    for name in ["larder_memory_stored_bytes", "larder_memory_body_bytes"] {
+        assert!((BUDGET / 2.0..=BUDGET).contains(&cache.metric(name, &[]).await), "{name}");
+    }
+    eventually("a page in demand is stored", async || {
+        cache.metric("larder_memory_keys", &[]).await > 0.0 && cache.get("/wanted").await.result() == "hit"
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn stalled_fills_count_against_the_budget_and_the_rest_pass_through() {
+    let origin = Origin::manual().await;
+    let cache = Cache::with(&origin.url(), "storage: {memory: {size: 1M}}", &["ttl: 1h"]);
+    let mut stalled = Vec::new();
+    for at in 0..8 {
+        let client = tokio::spawn(cache.get(&format!("/{at}")).open());
+        let feed = origin.next().await.stream(Reply::fresh("").header("content-length", "200000"));
+        feed.send("x").await;
+        stalled.push((feed, soon(client).await.unwrap().unwrap()));
+    }
+    let unstored =
+        stalled.iter().filter(|(_, response)| response.headers()["cache-status"].as_bytes().ends_with(b"over-budget"));
+    assert_eq!((unstored.count(), cache.metric("larder_memory_body_bytes", &[]).await), (3, 1e6));
+    drop(stalled);
+    cache.until_metric("larder_memory_body_bytes", 0).await;
+}
+
+#[tokio::test]
+async fn a_client_that_reads_nothing_stops_the_origin_instead_of_filling_memory() {
+    for rules in [&[][..], &["ttl: origin"], &["ttl: 60s"]] {
+        let origin = Origin::manual().await;
+        let cache = Cache::with(&origin.url(), "storage: {memory: {size: 4Mi}}", rules);
+        let mut client = Wire::connect(cache.address).await;
+        client.send("GET / HTTP/1.1\r\nhost: h\r\n\r\n").await;
+        let feed = origin.next().await.stream(Reply::fresh(""));
+        let (megabyte, mut sent) = (bytes::Bytes::from(vec![0; 1 << 20]), 0);
+        while tokio::time::timeout(std::time::Duration::from_millis(300), feed.send(megabyte.clone())).await.is_ok() {
+            sent += 1;
+            assert!(sent < 100, "more than the sockets' buffers can hold has been taken from the origin");
+        }
+        drop(client);
+        eventually("the fetch ends with its only client", async || !feed.send(megabyte.clone()).await).await;
+    }
+}

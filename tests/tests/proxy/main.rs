@@ -1,0 +1,39 @@
+//! The sidecar between scripted origins and real clients. Each test is one kind of fault that caches have had.
+
+mod admin;
+mod coalescing;
+mod invalidation;
+mod limits;
+mod origins;
+mod privacy;
+mod rules;
+mod stale;
+mod transparency;
+mod validation;
+mod variants;
+
+mod prelude {
+    pub use larder_tests::{
+        cache::{BOTH_POLICIES, Cache},
+        client::{Answer, Call, HOST, Wire, next_piece, read},
+        eventually,
+        origin::{self, Origin, Reply, fed},
+        soon,
+    };
+
+    /// The summaries of these calls, made one after the other.
+    pub async fn in_turn<const N: usize>(calls: [Call; N]) -> Vec<String> {
+        let mut summaries = Vec::new();
+        for call in calls {
+            summaries.push(call.await.summary());
+        }
+        summaries
+    }
+
+    /// Starts this many calls, and returns once the cache has them all.
+    pub async fn crowd(cache: &Cache, count: usize, call: impl Fn(usize) -> Call) -> impl Future<Output = Vec<Answer>> {
+        let started: Vec<_> = (0..count).map(|at| call(at).start()).collect();
+        eventually("all have connected", async || cache.metric("larder_connections", &[]).await >= count as f64).await;
+        async { futures::future::try_join_all(started).await.unwrap() }
+    }
+}
