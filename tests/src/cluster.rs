@@ -1,1 +1,249 @@
+//! The test cluster, through the real kubectl and helm. Only `LARDER_TEST_KUBECONFIG` says which cluster that is.
 
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tokio::{
+    process::Command,
+    sync::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard},
+};
+
+use crate::{
+    client::Answer,
+    in_repository,
+    process::{Finished, command, finish},
+    within,
+};
+
+pub const SYSTEM: &str = "larder-system";
+/// For whatever waits on the cluster.
+pub const SLOW: Duration = Duration::from_secs(150);
+const TIMEOUT: &str = "--timeout=150s";
+
+static ACCESS: RwLock<()> = RwLock::const_new(());
+static IS_INSTALLED: Mutex<bool> = Mutex::const_new(false);
+
+pub fn kubeconfig() -> String {
+    std::env::var("LARDER_TEST_KUBECONFIG").expect("this test needs a cluster: run it with tests/run cluster")
+}
+
+/// A command that sees the test cluster, from the repository's root.
+pub fn tool(program: impl AsRef<std::ffi::OsStr>, arguments: &[&str]) -> Command {
+    let mut command = command(program, arguments);
+    command.env("KUBECONFIG", kubeconfig()).current_dir(in_repository(""));
+    command
+}
+
+/// Runs a line whose words have no spaces in them.
+pub async fn run(line: &str, input: &str) -> Finished {
+    let words: Vec<_> = line.split_whitespace().collect();
+    finish(&mut tool(words[0], &words[1..]), input).await
+}
+
+/// Installs the chart, or brings it to these values.
+pub async fn install(values: &str) {
+    let release = format!("larder charts/larder -n {SYSTEM} --create-namespace --wait {TIMEOUT}");
+    run(
+        &format!("helm upgrade --install {release} --reset-values --force-conflicts --set image.tag=test {values}"),
+        "",
+    )
+    .await
+    .ok();
+}
+
+/// The chart with its default values, for a test that leaves the operator alone.
+pub async fn shared() -> RwLockReadGuard<'static, ()> {
+    let guard = ACCESS.read().await;
+    let mut is_installed = IS_INSTALLED.lock().await;
+    if !*is_installed {
+        install("").await;
+        *is_installed = true;
+    }
+    guard
+}
+
+/// The cluster to itself, for a test that installs, stops or upgrades the operator.
+pub async fn exclusive() -> RwLockWriteGuard<'static, ()> {
+    let guard = ACCESS.write().await;
+    *IS_INSTALLED.lock().await = false;
+    guard
+}
+
+/// A resource of Larder's, with its spec in YAML's flow style.
+pub fn resource(kind: &str, name: &str, spec: &str) -> String {
+    format!("---\n{{apiVersion: larder.dev/v1alpha1, kind: {kind}, metadata: {{name: {name}}}, spec: {{{spec}}}}}\n")
+}
+
+/// The documents of a file in examples/.
+pub fn example(file: &str) -> Vec<Value> {
+    let text = std::fs::read_to_string(in_repository("examples").join(file)).expect("the example");
+    serde_saphyr::from_multiple(&text).expect("valid YAML")
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pod {
+    pub name: String,
+    pub ip: String,
+    pub json: Value,
+}
+
+/// A namespace, which goes with this value unless it is [`Namespace::system`].
+pub struct Namespace {
+    pub name: String,
+}
+
+impl Namespace {
+    pub fn system() -> Self {
+        Self { name: SYSTEM.into() }
+    }
+
+    pub async fn restricted(purpose: &str) -> Self {
+        Self::create(purpose, "restricted").await
+    }
+
+    pub async fn create(purpose: &str, pod_security: &str) -> Self {
+        let namespace = Self { name: format!("{purpose}-{:04x}", fastrand::u16(..)) };
+        let metadata =
+            json!({ "name": namespace.name, "labels": { "pod-security.kubernetes.io/enforce": pod_security } });
+        namespace.apply(&json!({ "apiVersion": "v1", "kind": "Namespace", "metadata": metadata }).to_string()).await;
+        namespace.kubectl(&format!("wait --for=create serviceaccount/default {TIMEOUT}")).await;
+        namespace
+    }
+
+    pub async fn try_kubectl(&self, arguments: &str, input: &str) -> Finished {
+        run(&format!("kubectl -n {} {arguments}", self.name), input).await
+    }
+
+    pub async fn kubectl(&self, arguments: &str) -> String {
+        self.try_kubectl(arguments, "").await.ok()
+    }
+
+    pub async fn apply(&self, manifests: &str) {
+        self.try_kubectl("apply -f -", manifests).await.ok();
+    }
+
+    pub async fn get(&self, object: &str) -> Value {
+        serde_json::from_str(&self.kubectl(&format!("get {object} -o json")).await).expect("JSON")
+    }
+
+    pub async fn until(&self, condition: &str, object: &str) {
+        let waited = self.try_kubectl(&format!("wait --for=condition={condition} {object} {TIMEOUT}"), "").await;
+        assert!(
+            waited.success,
+            "{object} is not {condition}: {}",
+            self.kubectl(&format!("get {object} -o yaml")).await
+        );
+    }
+
+    /// Waits until the status, as JSON text, has this in it.
+    pub async fn until_status(&self, object: &str, text: &str) -> Value {
+        let mut status = Value::Null;
+        within(SLOW, &format!("the status of {object} has {text}"), async || {
+            status = self.get(object).await["status"].take();
+            status.to_string().contains(text)
+        })
+        .await;
+        status
+    }
+
+    /// Waits for a Warning Event, and returns its object and message.
+    pub async fn until_event(&self, reason: &str) -> String {
+        let mut found = Value::Null;
+        within(SLOW, &format!("there is an Event {reason}"), async || {
+            found =
+                self.get(&format!("events --field-selector type=Warning,reason={reason}")).await["items"][0].clone();
+            !found.is_null()
+        })
+        .await;
+        format!("{} {}", found["involvedObject"]["kind"], found["message"])
+    }
+
+    pub async fn rolled_out(&self, deployment: &str) {
+        self.kubectl(&format!("rollout status deployment/{deployment} {TIMEOUT}")).await;
+    }
+
+    /// Those with this label that are running and not on their way out.
+    pub async fn pods(&self, label: &str) -> Vec<Pod> {
+        let list = self.get(&format!("pods -l {label} --field-selector status.phase=Running")).await;
+        let living = list["items"]
+            .as_array()
+            .expect("a list")
+            .iter()
+            .filter(|pod| pod["metadata"]["deletionTimestamp"].is_null());
+        let text = |value: &Value| value.as_str().expect("text").to_owned();
+        living
+            .map(|pod| Pod {
+                name: text(&pod["metadata"]["name"]),
+                ip: text(&pod["status"]["podIP"]),
+                json: pod.clone(),
+            })
+            .collect()
+    }
+
+    /// Applies examples/shop with `edit` made to its Deployment, and waits until the rule is in force in every pod.
+    pub async fn open_shop(&self, edit: impl FnOnce(&mut Value)) -> Vec<Pod> {
+        let mut app = example("shop/app.yaml");
+        edit(&mut app[0]);
+        self.apply(&json!({ "apiVersion": "v1", "kind": "List", "items": app }).to_string()).await;
+        self.rolled_out("shop").await;
+        self.kubectl("apply -f examples/shop/rules.yaml").await;
+        self.until_status("cacherule/products", &format!("In force in {} pod", app[0]["spec"]["replicas"])).await;
+        self.pods("app=shop").await
+    }
+
+    /// Applies an invalidation and waits for it as a pipeline would.
+    pub async fn invalidate(&self, name: &str, spec: &str) {
+        self.apply(&resource("CacheInvalidation", name, spec)).await;
+        self.until("Ready", &format!("cacheinvalidation/{name}")).await;
+    }
+
+    /// A pod to make requests from, which works on any cluster.
+    pub async fn start_client(&self) {
+        let mut pod = example("job.yaml")[0]["spec"]["template"].take();
+        (pod["apiVersion"], pod["kind"], pod["metadata"]) = (json!("v1"), json!("Pod"), json!({ "name": "client" }));
+        pod["spec"]["terminationGracePeriodSeconds"] = json!(0);
+        let container = &mut pod["spec"]["containers"][0];
+        (container["image"], container["command"]) = (json!("client:test"), json!(["busybox", "sleep", "3600"]));
+        self.apply(&pod.to_string()).await;
+        self.until("Ready", "pod/client").await;
+    }
+
+    /// Gets a URL from the client pod, this many times, each over a new connection.
+    pub async fn curl(&self, url: &str, times: usize) -> Vec<Answer> {
+        let options = "-isS --max-time 10 --retry 10 --retry-delay 1 --retry-connrefused -H Connection:close";
+        let output = self.kubectl(&format!("exec client -- curl {options} {}", format!("{url} ").repeat(times))).await;
+        output.split("HTTP/1.1 ").skip(1).map(parse_response).collect()
+    }
+}
+
+fn parse_response(text: &str) -> Answer {
+    let (head, body) = text.split_once("\r\n\r\n").expect("a whole head");
+    let fields = head.lines().skip(1).filter_map(|line| line.split_once(": "));
+    let headers =
+        fields.map(|(name, value)| (name.parse().expect("a name"), value.parse().expect("a value"))).collect();
+    Answer {
+        status: head[..3].parse().expect("a status"),
+        headers,
+        body: body.to_owned().into(),
+        trailers: Default::default(),
+    }
+}
+
+impl Drop for Namespace {
+    fn drop(&mut self) {
+        if self.name == SYSTEM {
+            return;
+        }
+        let kubectl = |arguments: &[&str]| tool("kubectl", arguments).into_std().output();
+        if std::thread::panicking() {
+            let state = kubectl(&["-n", &self.name, "get", "larder,pods,events", "-o", "wide"]);
+            let sidecars = kubectl(&["-n", &self.name, "logs", "-l", "larder.dev/cache", "-c", "larder", "--prefix"]);
+            let operator = kubectl(&["-n", SYSTEM, "logs", "-l", "app.kubernetes.io/name=larder", "--prefix"]);
+            [state, sidecars, operator]
+                .iter()
+                .flatten()
+                .for_each(|output| eprintln!("{}", String::from_utf8_lossy(&output.stdout)));
+        }
+        let _ = kubectl(&["delete", "namespace", &self.name, "--wait=false"]);
+    }
+}

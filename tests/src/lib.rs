@@ -3,6 +3,8 @@
 pub mod cache;
 pub mod client;
 pub mod cluster;
+pub mod history;
+pub mod node;
 pub mod origin;
 pub mod process;
 

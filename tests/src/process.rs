@@ -12,8 +12,7 @@ use crate::{PATIENCE, in_repository};
 
 /// A program of this workspace, as `tests/run` built it.
 pub fn built(name: &str) -> PathBuf {
-    let folder =
-        std::env::var_os("LARDER_TEST_PROGRAMS").map_or_else(|| in_repository("target/release"), PathBuf::from);
+    let folder = std::env::var_os("LARDER_TEST_PROGRAMS").map_or_else(|| in_repository("target/debug"), PathBuf::from);
     let program = folder.join(name);
     assert!(program.exists(), "{} is missing: this test runs through tests/run", program.display());
     program

@@ -59,7 +59,8 @@ pub fn admit(request: Request<Incoming>, client: &Client) -> Result<(Inbound, In
     remove_hop_by_hop(headers);
     if headers.get_all(header::COOKIE).iter().nth(1).is_some() {
         let cookies = joined(headers, &header::COOKIE, "; ");
-        headers.insert(header::COOKIE, HeaderValue::from_bytes(&cookies).map_err(|_| Failure::BadRequest("bad cookies"))?);
+        headers
+            .insert(header::COOKIE, HeaderValue::from_bytes(&cookies).map_err(|_| Failure::BadRequest("bad cookies"))?);
     }
     let chain = headers.contains_key(X_FORWARDED_FOR).then(|| {
         HeaderValue::from_bytes(&[&joined(headers, &X_FORWARDED_FOR, ", "), client.address.as_bytes()].join(&b", "[..]))

@@ -13,8 +13,8 @@ mod writes;
 
 use std::sync::Arc;
 
-pub use admit::{Client, MAX_HEAD_BYTES};
 use admit::Inbound;
+pub use admit::{Client, MAX_HEAD_BYTES};
 use bytes::Bytes;
 use controls::Controls;
 use http::{Method, Request, Response, header};

@@ -22,7 +22,10 @@ use tokio::{
 };
 
 use super::{Drain, accept, socket::Socket};
-use crate::{Body, Sidecar, proxy::{self, MAX_HEAD_BYTES}};
+use crate::{
+    Body, Sidecar,
+    proxy::{self, MAX_HEAD_BYTES},
+};
 
 const MAX_STREAMS: u32 = 128;
 const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(30);

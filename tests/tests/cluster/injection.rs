@@ -1,0 +1,88 @@
+use crate::prelude::*;
+
+fn one_replica(app: &mut Value) {
+    app["spec"]["replicas"] = json!(1);
+}
+
+async fn results(shop: &Namespace, url: &str) -> Vec<String> {
+    shop.curl(url, 2).await.iter().map(Answer::result).collect()
+}
+
+const BY_NUMBER: &str = "{apiVersion: v1, kind: Service, metadata: {name: by-number}, spec: {selector: {app: shop}, ports: [{port: 8080}]}}";
+
+#[tokio::test]
+async fn redirect_captures_a_service_that_targets_a_number_but_not_the_probes() {
+    let _cluster = cluster::shared().await;
+    let shop = Namespace::create("redirect", "privileged").await;
+    shop.apply(&format!("{}---\n{BY_NUMBER}", resource("CacheConfig", "shop", "capture: Redirect"))).await;
+    let pods = tokio::join!(shop.start_client(), shop.open_shop(one_replica)).1;
+    assert_eq!(results(&shop, "http://by-number:8080/products/kettle").await, ["miss", "hit"]);
+    assert_eq!(results(&shop, "http://shop/products/kettle").await, ["miss", "hit"]);
+    let metrics = shop.curl(&format!("http://{}:7482/metrics", pods[0].ip), 1).await[0].text();
+    assert_eq!(larder_tests::metric(&metrics, "larder_requests_total", &[]), 4.0);
+    assert!(shop.get("cacheconfig/shop").await["status"]["warnings"].is_null());
+}
+
+#[tokio::test]
+async fn a_regular_container_serves_a_pod_with_several_containers_and_ports() {
+    let _cluster = cluster::shared().await;
+    let shop = Namespace::restricted("regular").await;
+    let auth = "origins: [{name: app, auth: {header: x-token, secretKeyRef: {name: later, key: token}}}]";
+    shop.apply(&resource("CacheConfig", "shop", &format!("port: 8080, sidecar: {{injection: Container}}, {auth}")))
+        .await;
+    let opening = shop.open_shop(|app| {
+        one_replica(app);
+        let containers = app["spec"]["template"]["spec"]["containers"].as_array_mut().unwrap();
+        let (ports, security) = (json!([{ "name": "metrics", "containerPort": 7481 }]), &containers[0]["securityContext"]);
+        let command = json!(["busybox", "sleep", "3600"]);
+        containers.insert(0, json!({ "name": "exporter", "image": "client:test", "command": command, "ports": ports, "securityContext": security }));
+    });
+    let pods = tokio::join!(shop.start_client(), opening).1;
+    assert_eq!(pods[0].json["spec"]["containers"][2]["name"], "larder");
+    shop.until_status("cacheconfig/shop", "the key token of Secret later is missing").await;
+    shop.kubectl("create secret generic later --from-literal token=t").await;
+    within(SLOW, "the Secret has reached the pod", async || {
+        shop.get("cacheconfig/shop").await["status"]["warnings"].is_null()
+    })
+    .await;
+    assert_eq!(results(&shop, "http://shop/products/kettle").await, ["miss", "hit"]);
+}
+
+#[tokio::test]
+async fn status_and_events_name_what_keeps_a_cache_from_working() {
+    let _cluster = cluster::shared().await;
+    let shop = Namespace::create("diagnosis", "privileged").await;
+    shop.open_shop(one_replica).await;
+    let unplaced = |name: &str| larder_tests::node::empty_pod(name, "shop");
+    let (mut on_host, mut labelled_late) = (unplaced("on-host"), unplaced("late"));
+    on_host["spec"]["hostNetwork"] = json!(true);
+    let admitted = shop.try_kubectl("apply -f -", &on_host.to_string()).await;
+    assert!(admitted.err.contains("Larder adds no sidecar: with hostNetwork"), "{admitted:?}");
+    labelled_late["metadata"]["labels"] = json!({});
+    shop.apply(&labelled_late.to_string()).await;
+    shop.kubectl("label pod/late larder.dev/cache=shop").await;
+    shop.apply(&format!("{}---\n{BY_NUMBER}", resource("CacheConfig", "shop", "storage: {memory: {size: 1Gi}}"))).await;
+    for (reason, object, mend) in [
+        (
+            "ServiceBypassesCache",
+            "Service",
+            "Service by-number bypasses the cache: its targetPort is the number 8080; set targetPort: http",
+        ),
+        ("SidecarDeclined", "Pod", "pod/on-host has the label but no sidecar: with hostNetwork"),
+        ("SidecarMissing", "Pod", "pod/late has the label but no sidecar"),
+        ("RestartNeeded", "Pod", "run kubectl rollout restart deployment/shop"),
+    ] {
+        let event = shop.until_event(reason).await;
+        assert!(event.contains(object) && event.contains(mend), "{event}");
+        shop.until_status("cacherule/products", mend).await;
+        shop.until_status("cacheconfig/shop", mend).await;
+    }
+    shop.invalidate("counts-sidecars-only", "all: true").await;
+    assert_eq!(shop.get("cacheinvalidation/counts-sidecars-only").await["status"]["podsTotal"], 1);
+    shop.kubectl("delete service/by-number pod/late pod/on-host").await;
+    shop.kubectl("rollout restart deployment/shop").await;
+    within(SLOW, "the warnings are gone", async || {
+        shop.get("cacherule/products").await["status"]["warnings"].is_null()
+    })
+    .await;
+}

@@ -1,0 +1,15 @@
+//! Larder on a real cluster, with the real helm and kubectl. `tests/run cluster` runs these.
+
+mod faults;
+mod first_day;
+mod injection;
+mod resources;
+
+mod prelude {
+    pub use larder_tests::{
+        client::{Answer, Call},
+        cluster::{self, Namespace, Pod, SLOW, resource, run},
+        within,
+    };
+    pub use serde_json::{Value, json};
+}

@@ -1,0 +1,5 @@
+//! Larder against programs that others wrote. `tests/run servers` installs them and runs these.
+
+mod argo_cd;
+mod express;
+mod public_suite;

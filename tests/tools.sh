@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Installs what the tests need besides Rust and the cluster, and prints the folder that holds the servers.
+set -euo pipefail
+
+here=$(dirname "$(realpath "$0")")
+tools=${XDG_CACHE_HOME:-$HOME/.cache}/larder-test-tools
+
+installed=(ca-certificates curl gcc iproute2 libfaketime lua5.1 shellcheck)
+# Unpacked, not installed: installing would start services.
+unpacked=(busybox-static nginx)
+
+command -v node >/dev/null || installed+=(nodejs npm)
+command -v go >/dev/null || [[ -n ${LARDER_TEST_KIND:-} ]] || installed+=(golang-go)
+
+if ! dpkg --status "${installed[@]}" &>/dev/null || [[ $(cat "$tools/unpacked" 2>/dev/null) != "${unpacked[*]}" ]]; then
+    ((EUID == 0)) || { echo "installing needs root: ${installed[*]} ${unpacked[*]}" >&2; exit 1; }
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${installed[@]}"
+    downloads=$(mktemp -d)
+    chown _apt "$downloads"
+    (cd "$downloads" && apt-get download -qq "${unpacked[@]}")
+    mkdir -p "$tools"
+    for package in "$downloads"/*.deb; do dpkg-deb --extract "$package" "$tools"; done
+    rm -rf "$downloads"
+    echo "${unpacked[*]}" >"$tools/unpacked"
+fi >&2
+
+if ! cmp -s "$here/node/package-lock.json" "$here/node/node_modules/.installed"; then
+    npm --prefix "$here/node" ci --ignore-scripts --no-audit --no-fund --loglevel=error >&2
+    cp "$here/node/package-lock.json" "$here/node/node_modules/.installed"
+fi
+
+echo "$tools"
