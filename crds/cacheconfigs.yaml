@@ -515,12 +515,45 @@ spec:
                 description: Where entries are kept.
                 nullable: true
                 properties:
+                  disk:
+                    description: >-
+                      A volume of the pod, which outlasts the sidecar's restarts and takes objects
+                      too large for memory. Adding it takes effect in new pods.
+                    nullable: true
+                    properties:
+                      maxObjectSize:
+                        description: "Larger bodies stream through unstored. Default, and the most that counts: half of size."
+                        nullable: true
+                        pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
+                        x-kubernetes-int-or-string: true
+                      size:
+                        description: "The most that its files take. At least 1Mi. Default: 1Gi."
+                        nullable: true
+                        pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
+                        x-kubernetes-int-or-string: true
+                      sweepInterval:
+                        description: "How often expired entries are deleted. Default: 5m."
+                        maxLength: 32
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                          rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                      volume:
+                        description: "The name of one of the pod's volumes. Default: a new emptyDir. Takes effect in new pods."
+                        maxLength: 63
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be letters, digits, '-', '_' and '.', with a letter or digit at each end
+                          rule: self.matches('^[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+                    type: object
                   memory:
                     description: The sidecar's own memory.
                     nullable: true
                     properties:
                       maxObjectSize:
-                        description: "Larger bodies stream through unstored. At most half of size counts. Default: 8Mi, or a quarter of size if that is less."
+                        description: "Larger bodies go to the disk, or stream through unstored. At most half of size counts. Default: 8Mi, or a quarter of size if that is less."
                         nullable: true
                         pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
                         x-kubernetes-int-or-string: true
@@ -530,6 +563,145 @@ spec:
                         pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
                         x-kubernetes-int-or-string: true
                     type: object
+                  redis:
+                    description: >-
+                      A Redis or Valkey that all pods share, so that the fleet pays for each miss
+                      once.
+                    nullable: true
+                    properties:
+                      maxExpiry:
+                        description: "No key lives longer, even under ttl: forever. Default: 7d."
+                        maxLength: 32
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                          rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                      maxObjectSize:
+                        description: "Larger bodies, and those too large for memory, are not shared. Default: 2Mi."
+                        nullable: true
+                        pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
+                        x-kubernetes-int-or-string: true
+                      moreUrls:
+                        description: Further nodes or Sentinels to try.
+                        items:
+                          maxLength: 2048
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be redis://HOST:PORT or rediss://HOST:PORT, with an optional /DATABASE
+                            rule: self.matches('^rediss?://[^/?# ]+(/[0-9]*)?$')
+                        maxItems: 16
+                        nullable: true
+                        type: array
+                      passwordSecretKeyRef:
+                        description: Where the password is.
+                        nullable: true
+                        properties:
+                          key:
+                            description: The key within the Secret.
+                            maxLength: 253
+                            pattern: ^\.?[-_a-zA-Z0-9][-._a-zA-Z0-9]*$
+                            type: string
+                          name:
+                            description: The Secret's name.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                      sentinel:
+                        description: Ask the Sentinels at the URLs for the master.
+                        nullable: true
+                        properties:
+                          master:
+                            description: The name under which the Sentinels monitor the master.
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                          passwordSecretKeyRef:
+                            description: Where the Sentinels' own password is, if they have one.
+                            nullable: true
+                            properties:
+                              key:
+                                description: The key within the Secret.
+                                maxLength: 253
+                                pattern: ^\.?[-_a-zA-Z0-9][-._a-zA-Z0-9]*$
+                                type: string
+                              name:
+                                description: The Secret's name.
+                                maxLength: 253
+                                pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                        required:
+                        - master
+                        type: object
+                      timeout:
+                        description: "After one wait this long, Redis is left alone until it answers again. Default: 250ms."
+                        maxLength: 32
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                          rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                      tls:
+                        description: "Whom to trust for a rediss URL. Default: the system's roots."
+                        nullable: true
+                        properties:
+                          ca:
+                            description: PEM certificates to trust in place of the system's roots.
+                            maxLength: 65536
+                            nullable: true
+                            type: string
+                          caSecretKeyRef:
+                            description: The same, from a Secret.
+                            nullable: true
+                            properties:
+                              key:
+                                description: The key within the Secret.
+                                maxLength: 253
+                                pattern: ^\.?[-_a-zA-Z0-9][-._a-zA-Z0-9]*$
+                                type: string
+                              name:
+                                description: The Secret's name.
+                                maxLength: 253
+                                pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                        type: object
+                        x-kubernetes-validations:
+                        - message: give ca or caSecretKeyRef, not both
+                          rule: "!(has(self.ca) && has(self.caSecretKeyRef))"
+                      url:
+                        description: >-
+                          The server, a node of a Cluster, or with sentinel a Sentinel. rediss:// means
+                          TLS.
+                        maxLength: 2048
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be redis://HOST:PORT or rediss://HOST:PORT, with an optional /DATABASE
+                          rule: self.matches('^rediss?://[^/?# ]+(/[0-9]*)?$')
+                      username:
+                        description: The user, where the server has access lists.
+                        maxLength: 256
+                        minLength: 1
+                        nullable: true
+                        type: string
+                    required:
+                    - url
+                    type: object
+                  shareAcrossRevisions:
+                    description: "Whether pods of different revisions of a workload share entries on disk and in Redis. If so, old pods can feed old pages to new ones in a rollout. Default: false."
+                    nullable: true
+                    type: boolean
                 type: object
               tagHeaders:
                 description: "Response headers that carry an entry's tags. Default: Cache-Groups, Surrogate-Key and Cache-Tag."
@@ -548,11 +720,6 @@ spec:
               observedGeneration: -1
             description: The state of a CacheRule or a CacheConfig.
             properties:
-              appliedGeneration:
-                description: The last generation that every running sidecar has applied.
-                format: int64
-                nullable: true
-                type: integer
               conditions:
                 description: Ready, and while they hold, Reconciling and Stalled.
                 items:
@@ -592,6 +759,10 @@ spec:
                 x-kubernetes-list-type: map
               lastGoodSpec:
                 description: The last valid spec, as JSON. It stays in force while an edit is invalid.
+                nullable: true
+                type: string
+              leaseInForce:
+                description: For a CacheConfig, the lease that every sidecar is known to keep to.
                 nullable: true
                 type: string
               observedGeneration:

@@ -294,6 +294,18 @@ spec:
                 maxItems: 64
                 nullable: true
                 type: array
+              tiers:
+                description: "Where this rule's entries are kept. Default: every tier that the cache has."
+                items:
+                  enum:
+                  - Memory
+                  - Disk
+                  - Redis
+                  type: string
+                maxItems: 3
+                minItems: 1
+                nullable: true
+                type: array
               ttl:
                 description: "How long a 200 response stays fresh: a duration or forever, whatever the origin says; origin, to follow its headers as RFC 9111 has it; or bypass, to cache nothing. 0s only lets concurrent requests share a fetch."
                 maxLength: 32
@@ -319,11 +331,6 @@ spec:
               observedGeneration: -1
             description: The state of a CacheRule or a CacheConfig.
             properties:
-              appliedGeneration:
-                description: The last generation that every running sidecar has applied.
-                format: int64
-                nullable: true
-                type: integer
               conditions:
                 description: Ready, and while they hold, Reconciling and Stalled.
                 items:
@@ -363,6 +370,10 @@ spec:
                 x-kubernetes-list-type: map
               lastGoodSpec:
                 description: The last valid spec, as JSON. It stays in force while an edit is invalid.
+                nullable: true
+                type: string
+              leaseInForce:
+                description: For a CacheConfig, the lease that every sidecar is known to keep to.
                 nullable: true
                 type: string
               observedGeneration:

@@ -5,9 +5,9 @@ set -euo pipefail
 here=$(dirname "$(realpath "$0")")
 tools=${XDG_CACHE_HOME:-$HOME/.cache}/larder-test-tools
 
-installed=(ca-certificates curl gcc iproute2 libfaketime lua5.1 shellcheck)
+installed=(ca-certificates curl gcc iproute2 libfaketime lua5.1 redis-tools shellcheck)
 # Unpacked, not installed: installing would start services.
-unpacked=(busybox-static nginx)
+unpacked=(busybox-static nginx redis-server redis-tools)
 
 command -v node >/dev/null || installed+=(nodejs npm)
 command -v go >/dev/null || [[ -n ${LARDER_TEST_KIND:-} ]] || installed+=(golang-go)

@@ -4,6 +4,7 @@
 use std::{fs, path::Path};
 
 use larder_tests::{
+    client::Call,
     cluster::resource,
     eventually, in_repository,
     origin::{Origin, Reply},
@@ -196,4 +197,35 @@ async fn every_manifest_in_the_examples_and_the_manual_is_valid() {
         }
     }
     assert!(checked >= 3);
+}
+
+#[tokio::test]
+async fn after_kill_9_entries_return_with_their_age_and_nothing_invalidated_does() {
+    let (origin, folder) = (Origin::counting().await, tempfile::tempdir().unwrap());
+    let in_folder = |name: &str| folder.path().join(name).to_str().unwrap().to_owned();
+    let invalidation = |name: &str| resource("CacheInvalidation", name, &format!("urls: [/a/{name}]"));
+    fs::write(in_folder("rules.yaml"), RULE.to_owned() + &invalidation("long-ago")).unwrap();
+    let arguments = ["-f", &in_folder(""), "--origin", &origin.url(), "--data-dir", &in_folder("data")];
+    let mut larder = Larder::run(LARDER, &arguments).await;
+    let paths = ["/a/long-ago", "/a/just-before", "/a/while-away"];
+    for path in paths {
+        larder.get(path).await;
+    }
+    eventually("they are written and two seconds old", async || {
+        let written =
+            larder_tests::metric(&Call::get(larder.admin, "/metrics").await.text(), "larder_tier_writes_total", &[]);
+        written == 3.0 && larder.get(paths[0]).await.header("age").parse::<u32>().unwrap() >= 2
+    })
+    .await;
+    assert_eq!(
+        Call::new(larder.admin, "POST", "/cache/invalidate").body(r#"{"urls":["/a/just-before"]}"#).await.status,
+        200
+    );
+    larder.process.child.kill().await.unwrap();
+    fs::write(in_folder("release.yaml"), invalidation("while-away")).unwrap();
+    origin.stop().await;
+    let larder = Larder::run(LARDER, &arguments).await;
+    let kept = larder.get(paths[0]).await;
+    assert!(kept.source() == "disk 1" && kept.header("age").parse::<u32>().unwrap() >= 2, "{kept:?}");
+    assert_eq!([larder.get(paths[1]).await.status, larder.get(paths[2]).await.status], [502, 502]);
 }

@@ -5,7 +5,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Duration, HeaderName, KeySpec, NumberOrText, OriginSpec, Path, PolicyStatus, Quantity, SecretKeyRef, limits,
+    Duration, HeaderName, KeySpec, NumberOrText, OriginSpec, Path, PolicyStatus, Quantity, SecretKeyRef, Storage,
+    limits,
 };
 
 /// The settings of the cache that has this resource's name.
@@ -86,22 +87,6 @@ pub struct InvalidationSettings {
     /// Hold back the answer to a write until its invalidations hold in every pod, for at most this long.
     /// Default: none; they hold in the pod that answers, and reach the others moments later.
     pub wait_for_fleet: Option<Duration>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Storage {
-    /// The sidecar's own memory.
-    pub memory: Option<MemoryStorage>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct MemoryStorage {
-    /// The budget for entries and for fills in flight. At least 64Ki. Default: 64Mi.
-    pub size: Option<Quantity>,
-    /// Larger bodies stream through unstored. At most half of size counts. Default: 8Mi, or a quarter of size if
-    /// that is less.
-    pub max_object_size: Option<Quantity>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -9,6 +9,7 @@ mod origin;
 mod rule;
 mod scalars;
 mod status;
+mod storage;
 
 pub use config::*;
 pub use invalidation::*;
@@ -17,6 +18,7 @@ pub use origin::*;
 pub use rule::*;
 pub use scalars::*;
 pub use status::*;
+pub use storage::*;
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{CustomResourceDefinition, JSON};
 use kube::CustomResourceExt;

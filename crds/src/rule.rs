@@ -4,7 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Duration, HeaderName, KeySpec, Name, PathPattern, PolicyStatus, Ttl, limits};
+use crate::{Duration, HeaderName, KeySpec, Name, PathPattern, PolicyStatus, Tier, Ttl, limits};
 
 /// Which requests are cached, and for how long.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
@@ -75,6 +75,9 @@ pub struct CacheRuleSpec {
     /// Tags for this rule's entries, besides those that the origin sends.
     #[schemars(length(max = limits::LIST), inner(length(min = 1, max = limits::TAG_LENGTH)))]
     pub tags: Option<Vec<String>>,
+    /// Where this rule's entries are kept. Default: every tier that the cache has.
+    #[schemars(length(min = 1, max = 3))]
+    pub tiers: Option<Vec<Tier>>,
     /// Overrides the origin's key, field by field.
     pub key: Option<KeySpec>,
 }

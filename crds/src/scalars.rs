@@ -90,6 +90,14 @@ text_type!(
     "must start with /"
 );
 
+text_type!(
+    /// Where a Redis or Valkey server is.
+    RedisUrl,
+    limits::URL_LENGTH,
+    "self.matches('^rediss?://[^/?# ]+(/[0-9]*)?$')",
+    "must be redis://HOST:PORT or rediss://HOST:PORT, with an optional /DATABASE"
+);
+
 /// A field that takes a number or a string, as ports and quantities do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(untagged, expecting = "expected a whole number or a string")]

@@ -62,9 +62,9 @@ pub struct PolicyStatus {
     /// What works, but probably not as meant, with the mend.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
-    /// The last generation that every running sidecar has applied.
+    /// For a CacheConfig, the lease that every sidecar is known to keep to.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub applied_generation: Option<i64>,
+    pub lease_in_force: Option<String>,
     /// The last valid spec, as JSON. It stays in force while an edit is invalid.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_good_spec: Option<String>,

@@ -9,12 +9,12 @@ use http::HeaderName;
 use larder_crds::{CacheConfigSpec, OriginSpec, SecretKeyRef, limits};
 pub use pod::{AppPort, PodSettings};
 use serde_json::Value;
-pub use storage::Memory;
+pub use storage::{Disk, Memory, Redis, Sentinel};
 
 use crate::{
     Checked, Findings, decode,
     key::{KeyOverride, KeyPolicy},
-    origin::{APP, Origin, Trust},
+    origin::{APP, Origin},
 };
 
 #[derive(Clone, Debug)]
@@ -32,6 +32,9 @@ pub struct Config {
     pub lease: Option<Duration>,
     pub wait_for_fleet: Option<Duration>,
     pub memory: Memory,
+    pub disk: Option<Disk>,
+    pub redis: Option<Redis>,
+    pub share_across_revisions: bool,
     pub pod: PodSettings,
 }
 
@@ -64,7 +67,8 @@ impl Config {
             findings.error("invalidation.lease", "must be at least 1s");
         }
         let prefix = spec.header_prefix.as_ref().and_then(|prefix| findings.header_name("headerPrefix", prefix));
-        let memory = Memory::compile(findings, spec.storage.as_ref().and_then(|storage| storage.memory.as_ref()));
+        let storage = spec.storage.clone().unwrap_or_default();
+        let memory = Memory::compile(findings, storage.memory.as_ref());
         Self {
             origins,
             app,
@@ -98,6 +102,9 @@ impl Config {
             wait_for_fleet: findings.timeout("invalidation.waitForFleet", invalidation.wait_for_fleet.as_ref()),
             pod: PodSettings::compile(findings, spec, &memory),
             memory,
+            disk: storage.disk.as_ref().map(|disk| Disk::compile(findings, disk)),
+            redis: storage.redis.as_ref().map(|redis| Redis::compile(findings, redis)),
+            share_across_revisions: storage.share_across_revisions.unwrap_or(false),
         }
     }
 
@@ -106,11 +113,17 @@ impl Config {
         let mut secrets: BTreeSet<_> = self.controls.token.iter().collect();
         for origin in &self.origins {
             secrets.extend(origin.auth.as_ref().map(|(_, secret)| secret));
-            if let Trust::Secret(secret) = &origin.transport.trust {
-                secrets.insert(secret);
-            }
+            secrets.extend(origin.transport.trust.secret());
+        }
+        if let Some(redis) = &self.redis {
+            let of_sentinel = redis.sentinel.as_ref().and_then(|sentinel| sentinel.password.as_ref());
+            secrets.extend([redis.password.as_ref(), redis.trust.secret(), of_sentinel].into_iter().flatten());
         }
         secrets
+    }
+
+    pub fn has_lower_tiers(&self) -> bool {
+        self.disk.is_some() || self.redis.is_some()
     }
 
     /// A warning for a rule whose `origin` is none of this config's.

@@ -6,7 +6,7 @@ use crate::pattern::Pattern;
 
 /// From this many regexes behind one prefix, a single pass over the path beats trying each.
 const SET_THRESHOLD: usize = 8;
-const SET_BYTES: usize = 8 * 1024 * 1024;
+const SET_BYTES: usize = 2 * 1024 * 1024;
 
 /// A trie of literal prefixes. Patterns are known by their rank: their place in the order of precedence.
 #[derive(Debug)]

@@ -37,7 +37,7 @@ const OVERRIDE_HEADERS: [&str; 5] =
     ["x-http-method", "x-http-method-override", "x-method-override", "x-original-url", "x-rewrite-url"];
 
 /// Names, of which those that end in `*` match a prefix.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Names(Vec<String>);
 
 impl Names {
@@ -54,7 +54,7 @@ impl Names {
 }
 
 /// The part of a key policy that says which URLs are the same.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct UrlShape {
     pub host: bool,
     pub lowercase_path: bool,
@@ -79,6 +79,11 @@ impl UrlShape {
         let mut pairs: Vec<_> = query_pairs(query).filter(|pair| self.keeps(*pair)).collect();
         pairs.sort_by(|a, b| form_decode(a.name()).cmp(&form_decode(b.name())));
         pairs
+    }
+
+    /// Whether two paths with their queries have one key.
+    pub fn is_same(&self, one: (&str, Option<&str>), other: (&str, Option<&str>)) -> bool {
+        self.path(one.0) == self.path(other.0) && self.parameters(one.1) == self.parameters(other.1)
     }
 
     pub fn drops_from(&self, query: Option<&str>) -> bool {

@@ -3,6 +3,7 @@
 //! Resources become a [`RuleSet`], which travels from the operator (or from files) to the sidecar. There it is
 //! compiled to a [`Policy`], which answers for each request: which origin, which rule, which key.
 
+pub mod chronicle;
 mod condition;
 pub mod config;
 mod fallback;
@@ -25,7 +26,7 @@ pub use config::Config;
 pub use fallback::stand_in_for;
 pub use findings::{Checked, Finding, Findings, decode};
 pub use invalidation::Invalidation;
-pub use larder_crds::Mode;
+pub use larder_crds::{Mode, Tier};
 pub use policy::{Binding, Match, Policy, Route, Unmatched};
 pub use rule::{Rule, Ttl};
-pub use rule_set::{MAX_RULE_SET_BYTES, MAX_RULES, RuleSet, RuleSource};
+pub use rule_set::{MAX_RULE_SET_BYTES, MAX_RULES, RuleSet, RuleSource, weight_of};

@@ -61,6 +61,34 @@ pub enum Trust {
     Secret(SecretKeyRef),
 }
 
+impl Trust {
+    pub(crate) fn compile(
+        findings: &mut Findings,
+        field: &str,
+        pem: Option<String>,
+        secret: Option<SecretKeyRef>,
+    ) -> Self {
+        if pem.is_some() && secret.is_some() {
+            findings.error(field, "give ca or caSecretKeyRef, not both");
+        }
+        match (pem, secret) {
+            (Some(pem), _) => {
+                findings.text(&format!("{field}.ca"), &pem, 0..=limits::PEM_LENGTH);
+                if !pem.contains("-----BEGIN CERTIFICATE-----") {
+                    findings.error(&format!("{field}.ca"), "must hold a PEM certificate");
+                }
+                Self::Pem(pem)
+            }
+            (None, Some(secret)) => Self::Secret(findings.secret(&format!("{field}.caSecretKeyRef"), &secret)),
+            (None, None) => Self::SystemRoots,
+        }
+    }
+
+    pub(crate) fn secret(&self) -> Option<&SecretKeyRef> {
+        if let Self::Secret(secret) = self { Some(secret) } else { None }
+    }
+}
+
 /// All that shapes the connections to an origin. While it stays the same, so does the pool.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Transport {
@@ -157,21 +185,9 @@ fn transport(findings: &mut Findings, field: &str, spec: &OriginSpec) -> Transpo
         findings.warn(&at("tls"), "has no effect, since the url is not https");
     }
     let tls = spec.tls.clone().unwrap_or_default();
-    tls.server_name.iter().for_each(|name| findings.text(&at("tls.serverName"), name, 1..=253));
-    if tls.ca.is_some() && tls.ca_secret_key_ref.is_some() {
-        findings.error(&at("tls"), "give ca or caSecretKeyRef, not both");
-    }
-    let trust = match (tls.ca, tls.ca_secret_key_ref) {
-        (Some(pem), _) => {
-            findings.text(&at("tls.ca"), &pem, 0..=limits::PEM_LENGTH);
-            if !pem.contains("-----BEGIN CERTIFICATE-----") {
-                findings.error(&at("tls.ca"), "must hold a PEM certificate");
-            }
-            Trust::Pem(pem)
-        }
-        (None, Some(secret)) => Trust::Secret(findings.secret(&at("tls.caSecretKeyRef"), &secret)),
-        (None, None) => Trust::SystemRoots,
-    };
+    let trust = Trust::compile(findings, &at("tls"), tls.ca, tls.ca_secret_key_ref);
+    let server_name = tls.server_name;
+    server_name.iter().for_each(|name| findings.text(&at("tls.serverName"), name, 1..=253));
     let (pool, timeouts) = (spec.pool.clone().unwrap_or_default(), spec.timeouts.clone().unwrap_or_default());
     let max_connections = findings.number(&at("pool.maxConnections"), pool.max_connections, 1..=65535);
     let seconds = Duration::from_secs;
@@ -179,7 +195,7 @@ fn transport(findings: &mut Findings, field: &str, spec: &OriginSpec) -> Transpo
         max_connections: max_connections.unwrap_or(if url.is_some() { 80 } else { 1024 }),
         url,
         trust,
-        server_name: tls.server_name,
+        server_name,
         always_http2: spec.protocol == Some(OriginProtocol::Http2),
         idle_timeout: findings.duration(&at("pool.idleTimeout"), pool.idle_timeout.as_ref()).unwrap_or(seconds(300)),
         connect_timeout: findings.timeout(&at("timeouts.connect"), timeouts.connect.as_ref()).unwrap_or(seconds(10)),

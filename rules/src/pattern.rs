@@ -68,6 +68,28 @@ impl Pattern {
     }
 }
 
+/// An estimate, from how many states the pattern unrolls to.
+pub fn compiled_size(source: &str) -> usize {
+    fn states(hir: &Hir) -> usize {
+        match hir.kind() {
+            HirKind::Literal(literal) => literal.0.len(),
+            HirKind::Concat(parts) | HirKind::Alternation(parts) => {
+                parts.iter().map(states).fold(1, usize::saturating_add)
+            }
+            HirKind::Capture(group) => states(&group.sub).saturating_add(2),
+            HirKind::Repetition(repeat) => {
+                states(&repeat.sub).saturating_mul(repeat.max.unwrap_or(repeat.min).max(1) as usize)
+            }
+            HirKind::Class(_) | HirKind::Look(_) | HirKind::Empty => 2,
+        }
+    }
+    let Ok(hir) = parse(source) else { return 0 };
+    let is_plain = flatten(&hir)
+        .iter()
+        .all(|part| matches!(part.kind(), HirKind::Literal(_) | HirKind::Look(_)) || is_anything(part));
+    states(&hir).saturating_mul(120).min(3 * COMPILED_BYTES) + if is_plain { 0 } else { 4096 }
+}
+
 fn parse(source: &str) -> Result<Hir, String> {
     let mut parser = regex_syntax::ParserBuilder::new().unicode(false).utf8(false).nest_limit(32).build();
     parser.parse(source).map_err(|error| explain(source, &error))
@@ -75,7 +97,7 @@ fn parse(source: &str) -> Result<Hir, String> {
 
 fn build_regex(source: &str) -> Result<Regex, String> {
     let mut builder = RegexBuilder::new(source);
-    builder.unicode(false).size_limit(COMPILED_BYTES).dfa_size_limit(COMPILED_BYTES);
+    builder.unicode(false).size_limit(COMPILED_BYTES).dfa_size_limit(COMPILED_BYTES / 8);
     builder.build().map_err(|error| match error {
         regex::Error::CompiledTooBig(_) => {
             format!("compiles to more than {} KiB; use smaller repetition counts", COMPILED_BYTES / 1024)

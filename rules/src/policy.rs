@@ -99,7 +99,7 @@ impl Policy {
         let patterns: Vec<&Pattern> = ranked.iter().map(|&(rule, at)| &rules[rule].rule.patterns[at]).collect();
         let index = Index::new(&patterns);
         let mut policy = Self { config, problems, rules, ranked, index, shapes: Vec::new() };
-        let shapes: std::collections::HashSet<_> = policy.bindings().map(|binding| &binding.key.url).collect();
+        let shapes: std::collections::BTreeSet<_> = policy.bindings().map(|binding| &binding.key.url).collect();
         policy.shapes = shapes.into_iter().cloned().collect();
         policy
     }

@@ -72,7 +72,7 @@ pub enum FromOperator {
         cause: Refusal,
         message: String,
     },
-    /// The log does not reach back to the sidecar's position. All that it stored is dead, and it goes on from here.
+    /// The log does not reach back to the sidecar's position. All in its memory is dead, and it goes on from here.
     Reset {
         position: Position,
     },
@@ -93,6 +93,10 @@ pub enum FromOperator {
         durable: Stamp,
         /// Up to here the log holds in every pod of the cache.
         settled: Stamp,
+        /// Whether every pod of the cache has handed this leader what the last one had not saved. Until then, the
+        /// log may lack an invalidation that the app was told holds everywhere.
+        #[serde(default)]
+        complete: bool,
     },
     /// Follows all that was in the log when the ping arrived, which is what lets it renew a lease.
     Pong {

@@ -19,7 +19,7 @@ impl<'a> From<&'a http::request::Parts> for Request<'a> {
 }
 
 /// A `name=value` piece of a query or of a Cookie header, as it was sent.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pair<'a>(pub &'a [u8]);
 
 impl<'a> Pair<'a> {

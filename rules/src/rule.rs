@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, fmt, time::Duration};
 
 use http::{HeaderValue, Method};
-use larder_crds::{self as crds, CacheRuleSpec, IgnoreOrigin, limits};
+use larder_crds::{self as crds, CacheRuleSpec, IgnoreOrigin, Tier, limits};
 use serde_json::Value;
 
 use crate::{
@@ -81,6 +81,8 @@ pub struct Rule {
     pub cache_control: Option<HeaderValue>,
     pub group: Option<String>,
     pub tags: Vec<String>,
+    /// Empty for all.
+    tiers: Vec<Tier>,
     pub(crate) patterns: Vec<Pattern>,
     pub(crate) conditions: Vec<Condition>,
     pub(crate) key: KeyOverride,
@@ -109,6 +111,9 @@ impl Rule {
         if spec.methods.as_ref().is_some_and(Vec::is_empty) {
             findings.error("methods", "needs at least one method, or leave it out");
         }
+        if spec.tiers.as_ref().is_some_and(Vec::is_empty) {
+            findings.error("tiers", "needs at least one tier, or leave it out");
+        }
         let ignored = findings.list("ignoreOrigin", spec.ignore_origin.as_ref(), 3, |_, _, sign| Some(*sign));
         Self {
             cache: spec.cache.0.clone(),
@@ -132,6 +137,7 @@ impl Rule {
             }),
             group: spec.group.clone(),
             tags: findings.texts("tags", spec.tags.as_ref(), limits::LIST, 1..=limits::TAG_LENGTH),
+            tiers: findings.list("tiers", spec.tiers.as_ref(), 3, |_, _, tier| Some(*tier)),
             patterns: findings.list("pathPatterns", Some(&spec.path_patterns), limits::PATTERNS, pattern),
             conditions: findings.list("conditions", spec.conditions.as_ref(), limits::CONDITIONS, Condition::compile),
             key: KeyOverride::compile(findings, "key", spec.key.as_ref()),
@@ -149,6 +155,10 @@ impl Rule {
     /// origin on a successful answer, which might otherwise be somebody's own page.
     pub fn strips_cookies(&self) -> bool {
         self.ttl.fixed().is_some() || self.status_ttls.range(200..300).next().is_some()
+    }
+
+    pub fn uses(&self, tier: Tier) -> bool {
+        self.tiers.is_empty() || self.tiers.contains(&tier)
     }
 
     pub(crate) fn takes(&self, method: &Method) -> bool {

@@ -5,13 +5,20 @@ use serde_json::Value;
 
 /// Rules in one cache.
 pub const MAX_RULES: usize = 2000;
-/// Their specs together, as JSON.
-pub const MAX_RULE_SET_BYTES: usize = 4 * 1024 * 1024;
+/// The [`weight_of`] them all. A sidecar's memory limit allows for two such sets, as during a change.
+pub const MAX_RULE_SET_BYTES: usize = 12 * 1024 * 1024;
+
+/// About what a rule takes in a sidecar once it is compiled.
+pub fn weight_of(spec: &Value) -> usize {
+    let patterns = spec["pathPatterns"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    3 * spec.to_string().len() + patterns.map(crate::pattern::compiled_size).sum::<usize>()
+}
 
 /// Specs stay JSON, so that a sidecar that cannot read one of them can still use the others.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RuleSet {
+    pub namespace: String,
     pub cache: String,
     pub config: Option<Value>,
     pub rules: Vec<RuleSource>,

@@ -28,7 +28,12 @@ fn spec(fields: Value) -> Value {
 
 fn policy(config: Value, rules: &[(&str, Value)]) -> Policy {
     let rules = rules.iter().map(|(name, fields)| RuleSource { name: (*name).into(), spec: spec(fields.clone()) });
-    let policy = Policy::compile(&RuleSet { cache: "shop".into(), config: Some(config), rules: rules.collect() });
+    let policy = Policy::compile(&RuleSet {
+        cache: "shop".into(),
+        config: Some(config),
+        rules: rules.collect(),
+        ..RuleSet::default()
+    });
     assert_eq!(policy.problems, Vec::<String>::new());
     policy
 }

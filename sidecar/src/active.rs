@@ -5,12 +5,13 @@ use std::{collections::BTreeMap, sync::Arc};
 use http::{HeaderName, HeaderValue};
 use larder_crds::SecretKeyRef;
 use larder_rules::{
-    Policy,
+    Policy, config,
     origin::{Origin, OriginUrl, Trust},
 };
 
 use crate::{
     Home, Secrets, Settings,
+    tiers::redis,
     upstream::{Connector, Failure, Upstream},
 };
 
@@ -18,6 +19,12 @@ pub struct Active {
     pub policy: Arc<Policy>,
     /// None until a rule set has arrived.
     pub version: Option<String>,
+    /// `NAMESPACE:CACHE`.
+    pub cache: String,
+    /// Whose entries on disk and in Redis these are: the cache, and unless they are shared the revision.
+    pub realm: String,
+    pub disk: Option<config::Disk>,
+    pub redis: Option<redis::Target>,
     /// In the order of the config's origins.
     pub targets: Vec<Result<Target, Failure>>,
     pub names: OwnHeaders,
@@ -70,6 +77,7 @@ impl Active {
     pub fn new(
         policy: Arc<Policy>,
         version: Option<String>,
+        cache: String,
         secrets: Secrets,
         settings: &Settings,
         previous: Option<&Self>,
@@ -105,8 +113,13 @@ impl Active {
             no_cache: allowed(config.controls.no_cache),
             token: token.ok().flatten().map(|token| blake3::hash(&token)),
         };
+        let redis = config.redis.as_ref().map(|redis| redis_target(redis, &secret)).transpose();
+        let redis = redis.map_err(|cause| problems.push(format!("storage.redis: {cause}"))).ok().flatten();
+        let has_own_folder = settings.home == Home::Standalone && settings.data_dir.is_some() && version.is_some();
+        let disk = config.disk.clone().or_else(|| has_own_folder.then(config::Disk::default));
+        let realm = format!("{cache}:{}", if config.share_across_revisions { "*" } else { &settings.revision });
         let names = OwnHeaders::new(&config.header_prefix);
-        Self { policy, version, targets, names, controls, problems, secrets, secret_values }
+        Self { policy, version, cache, realm, disk, redis, targets, names, controls, problems, secrets, secret_values }
     }
 
     pub fn has_outdated_secrets(&self) -> bool {
@@ -118,6 +131,29 @@ fn read_secrets(policy: &Policy, secrets: &Secrets) -> BTreeMap<SecretKeyRef, Op
     policy.config.secrets().into_iter().map(|secret| (secret.clone(), secrets.read(secret))).collect()
 }
 
+fn redis_target(
+    settings: &config::Redis,
+    secret: &impl Fn(&SecretKeyRef) -> Result<Vec<u8>, String>,
+) -> Result<redis::Target, String> {
+    let text = |wanted: Option<&SecretKeyRef>| {
+        wanted.map(|wanted| Ok::<_, String>(String::from_utf8_lossy(&secret(wanted)?).into_owned())).transpose()
+    };
+    Ok(redis::Target {
+        settings: settings.clone(),
+        password: text(settings.password.as_ref())?,
+        sentinel_password: text(settings.sentinel.as_ref().and_then(|sentinel| sentinel.password.as_ref()))?,
+        ca: ca(&settings.trust, secret)?,
+    })
+}
+
+fn ca(trust: &Trust, secret: &impl Fn(&SecretKeyRef) -> Result<Vec<u8>, String>) -> Result<Option<Vec<u8>>, String> {
+    match trust {
+        Trust::SystemRoots => Ok(None),
+        Trust::Pem(pem) => Ok(Some(pem.clone().into_bytes())),
+        Trust::Secret(wanted) => secret(wanted).map(Some),
+    }
+}
+
 fn target(
     origin: &Origin,
     url: &OriginUrl,
@@ -126,11 +162,7 @@ fn target(
     previous: Option<&Active>,
 ) -> Result<Target, String> {
     let real = settings.mock.is_none();
-    let ca = match &origin.transport.trust {
-        Trust::Pem(pem) => Some(pem.clone().into_bytes()),
-        Trust::Secret(wanted) if real => Some(secret(wanted)?),
-        _ => None,
-    };
+    let ca = if real { ca(&origin.transport.trust, secret)? } else { None };
     let auth = origin.auth.as_ref().filter(|_| real).map(|(name, wanted)| {
         let unfit = |_| format!("the key {} of Secret {} does not fit on a header line", wanted.key, wanted.name);
         let mut value = HeaderValue::from_bytes(&secret(wanted)?).map_err(unfit)?;

@@ -7,7 +7,7 @@ use std::{
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 
-use crate::{store::spool::Reader, upstream::Download};
+use crate::{server::stall::Watched, store::spool::Reader, tiers::disk, upstream::Download};
 
 /// The body of a response to a client.
 pub struct Body(Kind);
@@ -15,6 +15,8 @@ pub struct Body(Kind);
 enum Kind {
     Whole(Bytes),
     Filling(Box<Reader>),
+    OnDisk(Box<disk::Reader>),
+    Watched(Watched),
     Passing(Box<Download>),
 }
 
@@ -36,6 +38,18 @@ impl From<Reader> for Body {
     }
 }
 
+impl From<disk::Reader> for Body {
+    fn from(reader: disk::Reader) -> Self {
+        Self(Kind::OnDisk(Box::new(reader)))
+    }
+}
+
+impl From<Watched> for Body {
+    fn from(watched: Watched) -> Self {
+        Self(Kind::Watched(watched))
+    }
+}
+
 impl From<Download> for Body {
     fn from(download: Download) -> Self {
         Self(Kind::Passing(Box::new(download)))
@@ -43,11 +57,21 @@ impl From<Download> for Body {
 }
 
 impl Body {
+    /// Whether a client that stops reading it would keep more than a little of the cache from being freed.
+    pub(crate) fn holds_much(&self) -> bool {
+        match &self.0 {
+            Kind::Whole(bytes) => bytes.len() > 32 * 1024,
+            Kind::Filling(_) | Kind::OnDisk(_) => true,
+            Kind::Watched(_) | Kind::Passing(_) => false,
+        }
+    }
+
     /// The bytes from `start` up to `end`, which lie within it. A body that only passes through stays whole.
     pub(crate) fn part(self, start: u64, end: u64) -> Self {
         match self.0 {
             Kind::Whole(bytes) => bytes.slice(start as usize..end as usize).into(),
             Kind::Filling(reader) => reader.part(start, end).into(),
+            Kind::OnDisk(reader) => reader.part(start, end).into(),
             passing => Self(passing),
         }
     }
@@ -61,6 +85,8 @@ impl http_body::Body for Body {
         match &mut self.0 {
             Kind::Whole(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))),
             Kind::Filling(reader) => reader.poll_frame(cx),
+            Kind::OnDisk(reader) => reader.poll_frame(cx),
+            Kind::Watched(watched) => watched.poll_frame(cx),
             Kind::Passing(download) => Pin::new(&mut **download).poll_frame(cx),
         }
     }
@@ -68,7 +94,7 @@ impl http_body::Body for Body {
     fn is_end_stream(&self) -> bool {
         match &self.0 {
             Kind::Whole(bytes) => bytes.is_empty(),
-            Kind::Filling(_) => false,
+            Kind::Filling(_) | Kind::OnDisk(_) | Kind::Watched(_) => false,
             Kind::Passing(download) => download.is_end_stream(),
         }
     }
@@ -76,7 +102,8 @@ impl http_body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         match &self.0 {
             Kind::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Kind::Filling(_) => SizeHint::default(),
+            Kind::Filling(_) | Kind::OnDisk(_) => SizeHint::default(),
+            Kind::Watched(watched) => watched.size_hint(),
             Kind::Passing(download) => download.size_hint(),
         }
     }

@@ -24,7 +24,12 @@ impl Default for Clock {
 impl Clock {
     /// Starts at a century, so that there is room for moments before the process began.
     pub fn now(&self) -> Moment {
-        CENTURY + self.start.elapsed() + Duration::from_micros(self.skipped_micros.load(Relaxed))
+        CENTURY + self.start.elapsed() + self.skipped()
+    }
+
+    /// How far it is ahead of the clocks by which the disk and Redis age entries. Zero outside tests.
+    pub(crate) fn skipped(&self) -> Duration {
+        Duration::from_micros(self.skipped_micros.load(Relaxed))
     }
 
     /// Lets tests age entries without waiting.

@@ -13,6 +13,7 @@ mod semantics;
 pub mod server;
 mod sidecar;
 mod store;
+mod tiers;
 mod upstream;
 
 pub use body::Body;

@@ -76,6 +76,12 @@ struct Serve {
     /// The folder with token, ca.crt and secrets/NAME/KEY.
     #[arg(long, env = "LARDER_MOUNT", default_value = "/var/run/larder")]
     mount: PathBuf,
+    /// The folder for the disk tier.
+    #[arg(long, env = "LARDER_DATA_DIR")]
+    data_dir: Option<PathBuf>,
+    /// The revision of the pod's workload.
+    #[arg(long, env = "LARDER_REVISION", default_value = "")]
+    revision: String,
     /// The container's memory limit in bytes.
     #[arg(long, env = "LARDER_MEMORY_LIMIT")]
     memory_limit: Option<u64>,
@@ -109,7 +115,8 @@ async fn serve(options: Serve) -> anyhow::Result<()> {
     };
     let app = options.app_port.map(|port| OriginUrl::parse(&format!("http://localhost:{port}"))).transpose();
     let app = app.map_err(|cause| anyhow!("the app's URL {cause}"))?;
-    let sidecar = Sidecar::new(Settings { home: Home::Pod, app, mock: None, memory_limit: options.memory_limit });
+    let Serve { memory_limit, data_dir, revision, .. } = options;
+    let sidecar = Sidecar::new(Settings { home: Home::Pod, app, mock: None, memory_limit, data_dir, revision });
     let stopped = CancellationToken::new();
     let link = options.operator.map(|address| {
         let link = Link {

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use larder_rules::Policy;
+use larder_rules::{Policy, Tier};
 use prometheus_client::{
     encoding::{EncodeLabelSet, text},
     metrics::{
@@ -16,7 +16,7 @@ use prometheus_client::{
 
 use crate::{
     Sidecar, Source,
-    outcome::{Outcome, Reason, Served},
+    outcome::{Outcome, Reason, Served, tier_name},
 };
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -26,6 +26,7 @@ struct RequestLabels {
     rule: Arc<str>,
     result: &'static str,
     reason: &'static str,
+    tier: &'static str,
 }
 
 type ByName<T> = Family<[(&'static str, Arc<str>); 1], T, fn() -> T>;
@@ -57,8 +58,9 @@ impl Default for Metrics {
 impl Metrics {
     pub fn count_request(&self, rule: Option<&Arc<str>>, outcome: &Outcome) {
         let (result, reason) = (outcome.served.as_str(), outcome.reason.map_or("", Reason::as_str));
+        let tier = outcome.tier.map_or("", tier_name);
         self.requests
-            .get_or_create(&RequestLabels { rule: rule.unwrap_or(&self.no_rule).clone(), result, reason })
+            .get_or_create(&RequestLabels { rule: rule.unwrap_or(&self.no_rule).clone(), result, reason, tier })
             .inc();
         if outcome.collapsed {
             self.collapsed.inc();
@@ -74,6 +76,7 @@ impl Metrics {
             Source::App => "app",
             Source::Admin => "admin",
             Source::Operator => "operator",
+            Source::Peer => "peer",
             Source::Gap => "gap",
         };
         self.invalidations.get_or_create(&[("source", source.into())]).inc();
@@ -85,7 +88,9 @@ impl Metrics {
         for (rule, _) in old.rules().filter(|(name, _)| !current.contains(name)) {
             for result in Served::ALL.iter().map(|served| served.as_str()) {
                 for reason in Reason::ALL.iter().map(|reason| reason.as_str()).chain([""]) {
-                    self.requests.remove(&RequestLabels { rule: rule.clone(), result, reason });
+                    for tier in ["", "memory", "disk", "redis"] {
+                        self.requests.remove(&RequestLabels { rule: rule.clone(), result, reason, tier });
+                    }
                 }
             }
         }
@@ -101,7 +106,7 @@ pub fn render(sidecar: &Sidecar) -> String {
     let (marks, overflows) = sidecar.invalidations.inspect(|ledger| (ledger.marks() as u64, ledger.overflows()));
     let fleet = sidecar.fleet.status();
     let mut registry = Registry::with_prefix("larder");
-    registry.register("requests", "Requests by rule, result and reason", metrics.requests.clone());
+    registry.register("requests", "Requests by rule, result, reason and tier", metrics.requests.clone());
     registry.register("collapsed_requests", "Requests that shared another's fetch", metrics.collapsed.clone());
     registry.register("origin_head_seconds", "Time to an origin's response head", metrics.origin_seconds.clone());
     registry.register("invalidations", "Invalidations applied, by who asked", metrics.invalidations.clone());
@@ -115,6 +120,7 @@ pub fn render(sidecar: &Sidecar) -> String {
         ("memory_stored_bytes", "Size of the entries in memory", usage.stored),
         ("memory_body_bytes", "Size of the bodies that entries, fills and slow clients hold", usage.bodies),
         ("memory_budget_bytes", "The memory budget in force", sidecar.memory.limits().size),
+        ("disk_bytes", "Size of the entries on disk", sidecar.tiers.disk.bytes()),
         ("fills_in_flight", "Fetches that may become entries", sidecar.flights.in_flight()),
         ("invalidation_marks", "Selectors of invalidations that are remembered", marks),
         ("operator_connected", "Whether the stream to the operator is up", fleet.connected.into()),
@@ -122,8 +128,33 @@ pub fn render(sidecar: &Sidecar) -> String {
     ] {
         registry.register(name, help, ConstGauge::new(value as i64));
     }
+    register_tiers(sidecar, &mut registry);
     let mut page = String::new();
     // Writing to a String cannot fail.
     let _ = text::encode(&mut page, &registry);
     page
+}
+
+/// Only those that the config asks for have series.
+fn register_tiers(sidecar: &Sidecar, registry: &mut Registry) {
+    let (tiers, active) = (&sidecar.tiers, sidecar.active.load());
+    let up = ByName::<Gauge>::default();
+    let [errors, writes, dropped] = [(); 3].map(|()| ByName::<Counter>::default());
+    let wanted = [
+        (Tier::Disk, active.disk.is_some(), tiers.disk.is_open()),
+        (Tier::Redis, active.policy.config.redis.is_some(), tiers.redis.is_up()),
+    ];
+    for (tier, _, is_up) in wanted.into_iter().filter(|(_, is_wanted, _)| *is_wanted) {
+        let (labels, health) = ([("tier", tier_name(tier).into())], tiers.health(tier));
+        up.get_or_create(&labels).set(is_up.into());
+        for (family, count) in
+            [(&errors, &health.errors), (&writes, &health.writes), (&dropped, &health.dropped_writes)]
+        {
+            family.get_or_create(&labels).inc_by(count.get());
+        }
+    }
+    registry.register("tier_up", "Whether a tier is in use", up);
+    registry.register("tier_errors", "Failures of a tier, and damaged or foreign records in it", errors);
+    registry.register("tier_writes", "Records written to a tier", writes);
+    registry.register("tier_dropped_writes", "Writes left out for want of room or time", dropped);
 }

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use http::{HeaderValue, StatusCode};
+use larder_rules::Tier;
 
 macro_rules! named {
     ($(#[$doc:meta])* $name:ident { $($variant:ident = $text:literal,)* }) => {
@@ -56,6 +57,7 @@ named! {
         ClientBypass = "client-bypass",
         RequestNoStore = "request-no-store",
         RequestBody = "request-body",
+        PostOnce = "post-once",
         Precondition = "precondition",
         Upgrade = "upgrade",
         Stream = "stream",
@@ -97,13 +99,15 @@ pub struct Outcome {
     pub origin_status: Option<StatusCode>,
     /// Seconds of freshness left; negative once stale.
     pub ttl: Option<i64>,
+    /// The tier that answered.
+    pub tier: Option<Tier>,
     pub stored: bool,
     pub collapsed: bool,
 }
 
 impl Outcome {
     pub const fn new(served: Served, forward: Option<Forward>, reason: Option<Reason>) -> Self {
-        Self { served, forward, reason, origin_status: None, ttl: None, stored: false, collapsed: false }
+        Self { served, forward, reason, origin_status: None, ttl: None, tier: None, stored: false, collapsed: false }
     }
 
     pub const fn bypass(reason: Reason) -> Self {
@@ -128,12 +132,23 @@ impl Outcome {
         if let Some(ttl) = self.ttl {
             let _ = write!(text, "; ttl={ttl}");
         }
+        if let Some(tier) = self.tier {
+            text.extend(["; tier=", tier_name(tier)]);
+        }
         text.extend(self.stored.then_some("; stored"));
         text.extend(self.collapsed.then_some("; collapsed"));
         if let Some(reason) = self.reason {
             text.extend(["; detail=", reason.as_str()]);
         }
         HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static("larder"))
+    }
+}
+
+pub const fn tier_name(tier: Tier) -> &'static str {
+    match tier {
+        Tier::Memory => "memory",
+        Tier::Disk => "disk",
+        Tier::Redis => "redis",
     }
 }
 

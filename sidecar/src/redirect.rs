@@ -4,7 +4,7 @@
 //! `linux/netfilter/nf_tables.h`; the result is what `nft` makes of:
 //!
 //! ```text
-//! table inet larder { chain capture { type nat hook prerouting priority -101; tcp dport FROM redirect to :TO } }
+//! table inet larder { chain capture { type nat hook prerouting priority -99; tcp dport FROM redirect to :TO } }
 //! ```
 
 use std::{io, time::Duration};
@@ -31,8 +31,8 @@ const ACKNOWLEDGE: u16 = 4;
 const CREATE_AND_APPEND: u16 = 0x400 | 0x800;
 const FAMILY_INET: u8 = 1;
 const HOOK_PREROUTING: u32 = 0;
-/// Just before iptables' NAT.
-const PRIORITY: i32 = -101;
+/// Just after iptables' NAT, so that a mesh's inbound rules are never passed by.
+const PRIORITY: i32 = -99;
 const REGISTER: [u8; 4] = 1u32.to_be_bytes();
 
 pub fn parse_ports(text: &str) -> Result<(u16, u16), &'static str> {

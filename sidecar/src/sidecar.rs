@@ -1,6 +1,6 @@
 //! The state that all requests share, and the two things that change it: rule sets and invalidations.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{collections::HashSet, path::PathBuf, sync::Arc};
 
 use arc_swap::ArcSwap;
 use larder_rules::{Invalidation, Policy, RuleSet, config::Memory as MemoryLimits, origin::OriginUrl};
@@ -12,6 +12,7 @@ use crate::{
     fleet::{Fleet, Receipt},
     metrics::Metrics,
     store::{flights::Flights, invalidations::Invalidations, memory::Memory},
+    tiers::{Tiers, disk::Disk},
     upstream::FailureLog,
 };
 
@@ -51,6 +52,10 @@ pub struct Settings {
     pub mock: Option<OriginUrl>,
     /// The container's, in bytes. The cache stays within it whatever the config asks for.
     pub memory_limit: Option<u64>,
+    /// For the disk tier.
+    pub data_dir: Option<PathBuf>,
+    /// Names the version of the app, so that another's pages are not taken for its own.
+    pub revision: String,
 }
 
 /// Who asked for an invalidation.
@@ -60,6 +65,8 @@ pub enum Source {
     App,
     Admin,
     Operator,
+    /// Another `larder run` with the same Redis.
+    Peer,
     /// Nobody: the sidecar cannot prove that it missed nothing.
     Gap,
 }
@@ -69,6 +76,7 @@ pub struct Sidecar {
     pub(crate) settings: Settings,
     pub(crate) active: ArcSwap<Active>,
     pub(crate) memory: Memory,
+    pub(crate) tiers: Tiers,
     pub(crate) flights: Arc<Flights>,
     pub(crate) invalidations: Invalidations,
     pub(crate) fleet: Fleet,
@@ -84,7 +92,15 @@ impl Sidecar {
         Arc::new(Self {
             clock: Clock::default(),
             memory: Memory::new(policy.config.memory),
-            active: ArcSwap::from_pointee(Active::new(policy, None, Secrets::default(), &settings, None)),
+            active: ArcSwap::from_pointee(Active::new(
+                policy,
+                None,
+                String::new(),
+                Secrets::default(),
+                &settings,
+                None,
+            )),
+            tiers: Tiers { disk: Disk::new(settings.data_dir.clone()), redis: Default::default() },
             flights: Arc::default(),
             invalidations: Invalidations::default(),
             fleet: Fleet::default(),
@@ -116,7 +132,15 @@ impl Sidecar {
     }
 
     fn prepare(&self, set: &RuleSet, version: String, secrets: Secrets) -> Active {
-        Active::new(Arc::new(Policy::compile(set)), Some(version), secrets, &self.settings, Some(&self.active.load()))
+        let cache = format!("{}:{}", set.namespace, set.cache);
+        Active::new(
+            Arc::new(Policy::compile(set)),
+            Some(version),
+            cache,
+            secrets,
+            &self.settings,
+            Some(&self.active.load()),
+        )
     }
 
     fn switch_to(&self, new: Active) {
@@ -131,8 +155,46 @@ impl Sidecar {
         let budget = self.settings.memory_limit.map_or(u64::MAX, MemoryLimits::budget_for);
         self.memory.set_limits(new.policy.config.memory.within(budget));
         self.metrics.forget_rules(&old.policy, &new.policy);
-        self.active.store(Arc::new(new));
+        let shapes = new.policy.url_shapes();
+        self.fleet.judge_urls_as((new.disk.is_some() || new.redis.is_some()).then_some(shapes));
+        let unsent = self.tiers.disk.configure(new.disk.clone(), shapes);
+        let new = Arc::new(new);
+        self.active.store(new.clone());
+        self.tiers.redis.configure(new.redis.clone());
+        self.share(unsent);
         self.flights.forget_uncacheable();
+    }
+
+    /// What keeps the rule set from working as meant.
+    pub(crate) fn problems(&self) -> Vec<String> {
+        let of_tiers =
+            [&self.tiers.disk.health, &self.tiers.redis.health].into_iter().filter_map(|health| health.trouble());
+        self.active.load().problems.iter().cloned().chain(of_tiers).collect()
+    }
+
+    /// The disk's work of each second. This reads and writes files.
+    pub(crate) fn keep_disk(&self) {
+        self.share(self.tiers.disk.keep(|| self.fleet.status().unconfirmed == 0));
+    }
+
+    /// Passes on what the journal has from before a crash.
+    fn share(&self, invalidations: Vec<Invalidation>) {
+        if self.has_peers() {
+            invalidations.into_iter().for_each(|invalidation| drop(self.fleet.submit(invalidation)));
+        }
+    }
+
+    fn has_peers(&self) -> bool {
+        self.settings.home == Home::Pod || self.active.load().redis.is_some()
+    }
+
+    /// A list that the disk keeps from one run to the next.
+    pub fn memo(&self) -> Vec<String> {
+        self.tiers.disk.memo()
+    }
+
+    pub fn set_memo(&self, memo: &[String]) {
+        self.tiers.disk.set_memo(memo);
     }
 
     pub fn policy(&self) -> Arc<Policy> {
@@ -144,24 +206,34 @@ impl Sidecar {
         let _one_at_a_time = self.changing.lock();
         let old = self.active.load_full();
         if old.has_outdated_secrets() {
-            let new =
-                Active::new(old.policy.clone(), old.version.clone(), old.secrets.clone(), &self.settings, Some(&old));
+            let new = Active::new(
+                old.policy.clone(),
+                old.version.clone(),
+                old.cache.clone(),
+                old.secrets.clone(),
+                &self.settings,
+                Some(&old),
+            );
             tracing::info!(problems = ?new.problems, "a Secret has changed");
+            self.tiers.redis.configure(new.redis.clone());
             self.active.store(Arc::new(new));
-            self.fleet.wake();
         }
     }
 
     /// Invalidates here at once, and sends word to the other pods. The receipt says when it holds in all of them.
     pub fn invalidate(&self, invalidation: Invalidation, source: Source) -> Receipt {
+        let receipt = self.has_peers().then(|| self.fleet.submit(invalidation.clone()));
         self.invalidate_here(&invalidation, source);
-        match self.settings.home {
-            Home::Standalone => Receipt::settled(),
-            Home::Pod => self.fleet.submit(invalidation),
-        }
+        // Alone, there is nobody to wait for while Redis is away.
+        receipt.filter(|_| self.settings.home == Home::Pod || self.tiers.redis.is_up()).unwrap_or_else(Receipt::settled)
     }
 
+    /// Memory comes last: an entry that rises from a tier meanwhile is then caught either there or here.
     pub(crate) fn invalidate_here(&self, invalidation: &Invalidation, source: Source) {
+        // The operator's log outlasts this sidecar by itself.
+        if !matches!(source, Source::Operator | Source::Gap) {
+            self.tiers.disk.note(invalidation);
+        }
         let active = self.active.load();
         let shapes = active.policy.url_shapes();
         self.invalidations.record(self.clock.now(), |ledger, stamp| ledger.record(stamp, invalidation, shapes));

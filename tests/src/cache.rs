@@ -21,6 +21,7 @@ pub struct Cache {
     pub admin: SocketAddr,
     pub sidecar: Arc<Sidecar>,
     pub secrets: Secrets,
+    data_dir: Option<std::path::PathBuf>,
     stop: Option<oneshot::Sender<()>>,
     pub server: AbortOnDropHandle<()>,
 }
@@ -36,6 +37,7 @@ pub fn rule_set(config: &str, rules: &[&str]) -> RuleSet {
         RuleSource { name: format!("rule-{at}"), spec }
     };
     RuleSet {
+        namespace: "test".into(),
         cache: "shop".into(),
         config: Some(yaml(&format!("{{{config}}}"))),
         rules: rules.iter().enumerate().map(rule).collect(),
@@ -48,9 +50,37 @@ impl Cache {
     }
 
     pub fn with(app: &str, config: &str, rules: &[&str]) -> Self {
-        let cache = Self::without_rules("127.0.0.1:0", Self::settings(app));
+        Self::with_settings(Self::settings(app), config, rules)
+    }
+
+    pub fn with_settings(settings: Settings, config: &str, rules: &[&str]) -> Self {
+        let cache = Self::without_rules("127.0.0.1:0", settings);
         cache.apply(config, rules);
         cache
+    }
+
+    pub fn with_disk(origin: &Origin, folder: &std::path::Path, config: &str, rules: &[&str]) -> Self {
+        Self::with_settings(Settings { data_dir: Some(folder.into()), ..Self::settings(&origin.url()) }, config, rules)
+    }
+
+    /// Stops it, and waits until it has let go of its files.
+    pub async fn end(mut self) {
+        self.stop();
+        let Self { server, sidecar, data_dir, .. } = self;
+        crate::soon(server).await.expect("an orderly end");
+        drop(sidecar);
+        let is_free = |folder: &std::path::PathBuf| {
+            std::fs::File::open(folder.join("lock")).is_ok_and(|lock| lock.try_lock().is_ok())
+        };
+        eventually("its folder is free", async || data_dir.as_ref().is_none_or(is_free)).await;
+    }
+
+    pub async fn until_tier(&self, tier: &str, metric: &str, at_least: usize) {
+        let (name, label) = (format!("larder_tier_{metric}"), format!("tier=\"{tier}\""));
+        eventually(&format!("{name} of {tier} is {at_least}"), async || {
+            self.metric(&name, &[&label]).await >= at_least as f64
+        })
+        .await;
     }
 
     pub fn settings(app: &str) -> Settings {
@@ -63,6 +93,7 @@ impl Cache {
         let listeners = Listeners { traffic: listen(address), admin: listen("127.0.0.1:0"), health: None };
         let [address, admin] =
             [&listeners.traffic, &listeners.admin].map(|own| own.local_addr().expect("a bound listener"));
+        let data_dir = settings.data_dir.clone();
         let (sidecar, (stop, stopped)) = (Sidecar::new(settings), oneshot::channel());
         let server = tokio::spawn(server::serve(sidecar.clone(), listeners, async { stopped.await.unwrap_or(()) }));
         Self {
@@ -70,6 +101,7 @@ impl Cache {
             admin,
             sidecar,
             secrets: Secrets::default(),
+            data_dir,
             stop: Some(stop),
             server: AbortOnDropHandle::new(server),
         }

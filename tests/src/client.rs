@@ -62,6 +62,13 @@ impl Answer {
         format!("{} {}", self.result(), self.text().trim_end())
     }
 
+    /// The tier that answered, or else the result, and the body: `disk 1` or `miss 2`.
+    pub fn source(&self) -> String {
+        let status = self.header("cache-status");
+        let tier = status.split("; ").find_map(|parameter| parameter.strip_prefix("tier="));
+        format!("{} {}", tier.map_or(self.result(), String::from), self.text())
+    }
+
     /// The `detail` of Cache-Status.
     pub fn detail(&self) -> String {
         self.header("cache-status").rsplit_once("detail=").map_or("", |(_, detail)| detail).to_owned()
@@ -138,6 +145,25 @@ pub async fn read(response: Response<Incoming>) -> io::Result<Answer> {
     let body = body.collect().await.map_err(io::Error::other)?;
     let trailers = body.trailers().cloned().unwrap_or_default();
     Ok(Answer { status: head.status.as_u16(), headers: head.headers, body: body.to_bytes(), trailers })
+}
+
+/// One HTTP/1 connection, for many requests.
+pub struct Session(conn::http1::SendRequest<AnyBody>);
+
+impl Session {
+    pub async fn open(address: SocketAddr) -> Self {
+        let stream = TcpStream::connect(address).await.expect("a connection");
+        stream.set_nodelay(true).expect("an open connection");
+        let (sender, connection) = conn::http1::handshake(TokioIo::new(stream)).await.expect("a connection");
+        tokio::spawn(connection);
+        Self(sender)
+    }
+
+    pub async fn get(&mut self, target: &str) -> Answer {
+        self.0.ready().await.expect("no connection is closed unannounced");
+        let request = Request::get(target).header("host", HOST).body(whole("")).expect("a valid request");
+        read(self.0.send_request(request).await.expect("an answer")).await.expect("a whole answer")
+    }
 }
 
 /// The next piece of a body, as text.

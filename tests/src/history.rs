@@ -2,6 +2,7 @@
 //! No read that began after an invalidation was confirmed may see an older version.
 
 use std::{
+    collections::BTreeMap,
     net::SocketAddr,
     sync::{
         Arc,
@@ -41,7 +42,8 @@ pub struct History {
     confirmed: [AtomicU64; ITEMS],
     pub sidecars: Mutex<Vec<SocketAddr>>,
     pub violations: Mutex<Vec<Violation>>,
-    pub hits: AtomicU64,
+    /// By tier.
+    pub hits: Mutex<BTreeMap<String, u64>>,
     pub reads: AtomicU64,
     pub confirmations: AtomicU64,
 }
@@ -111,7 +113,9 @@ impl History {
         let answer = tokio::time::timeout(READ_TIMEOUT, Call::get(sidecar, &format!("/items/{item}")).attempt()).await;
         let Some(answer) = answer.ok().and_then(Result::ok).filter(|answer| answer.status == 200) else { return };
         self.reads.fetch_add(1, SeqCst);
-        self.hits.fetch_add((answer.result() == "hit").into(), SeqCst);
+        if let Some((tier, _)) = answer.source().split_once(' ').filter(|_| answer.result() == "hit") {
+            *self.hits.lock().entry(tier.into()).or_default() += 1;
+        }
         let saw = answer.text().parse().expect("a version");
         if saw < confirmed {
             self.violations.lock().push(Violation {
@@ -144,12 +148,12 @@ impl History {
 
     /// Also fails a run in which too little happened to prove anything.
     pub fn assert_holds(&self) {
-        let [reads, hits, confirmations] =
-            [&self.reads, &self.hits, &self.confirmations].map(|count| count.load(SeqCst));
-        let summary = format!("seed {}: {reads} reads, {hits} hits, {confirmations} confirmed invalidations", seed());
+        let [reads, confirmations] = [&self.reads, &self.confirmations].map(|count| count.load(SeqCst));
+        let hits = self.hits.lock();
+        let summary = format!("seed {}: {reads} reads, hits {hits:?}, {confirmations} confirmed invalidations", seed());
         println!("{summary}");
         let violations = self.violations.lock();
         assert!(violations.is_empty(), "{summary}; {} stale reads, first {:?}", violations.len(), violations[0]);
-        assert!(hits >= 200 && confirmations >= 20, "{summary}: too few");
+        assert!(hits.values().sum::<u64>() >= 200 && confirmations >= 20, "{summary}: too few");
     }
 }

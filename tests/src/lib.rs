@@ -7,6 +7,7 @@ pub mod history;
 pub mod node;
 pub mod origin;
 pub mod process;
+pub mod redis;
 
 use std::{
     path::{Path, PathBuf},
@@ -49,4 +50,14 @@ pub fn metric(page: &str, name: &str, labels: &[&str]) -> f64 {
     let series = page.lines().filter(|line| line.strip_prefix(name).is_some_and(|rest| rest.starts_with([' ', '{'])));
     let chosen = series.filter(|line| labels.iter().all(|label| line.contains(label)));
     chosen.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum()
+}
+
+/// `count` numbers below `items`, of which the nth most popular comes up in proportion to 1/n. Always the same ones.
+pub fn zipf(items: usize, count: usize) -> Vec<usize> {
+    let sums = (1..=items).scan(0.0, |sum, rank| {
+        *sum += 1.0 / rank as f64;
+        Some(*sum)
+    });
+    let (sums, mut random): (Vec<f64>, _) = (sums.collect(), fastrand::Rng::with_seed(1));
+    (0..count).map(|_| random.f64() * sums[items - 1]).map(|draw| sums.partition_point(|sum| *sum < draw)).collect()
 }

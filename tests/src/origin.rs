@@ -254,6 +254,13 @@ pub async fn raw() -> (TcpListener, String) {
     (listener, url)
 }
 
+/// A new certificate for localhost and 127.0.0.1, and its key, as PEM.
+pub fn loopback_certificate() -> (String, String) {
+    let made =
+        rcgen::generate_simple_self_signed(["localhost".to_owned(), "127.0.0.1".to_owned()]).expect("a certificate");
+    (made.cert.pem(), made.signing_key.serialize_pem())
+}
+
 /// A new certificate for this name: the server's side, and the PEM to trust.
 #[expect(deprecated, reason = "ring is the workspace's one crypto provider")]
 pub fn certificate(name: &str) -> (TlsAcceptor, String) {

@@ -13,7 +13,9 @@ use anyhow::{bail, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
 pub use files::{Files, Source};
 use larder_crds::{API_VERSION, SecretKeyRef};
-use larder_rules::{Config, Findings, Invalidation, MAX_RULE_SET_BYTES, MAX_RULES, Rule, RuleSet, RuleSource};
+use larder_rules::{
+    Config, Findings, Invalidation, MAX_RULE_SET_BYTES, MAX_RULES, Rule, RuleSet, RuleSource, weight_of,
+};
 use serde_json::Value;
 use yaml::Node;
 
@@ -49,6 +51,7 @@ impl Kind {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Manifest {
     pub kind: Kind,
+    pub namespace: Option<String>,
     pub name: String,
     pub spec: Value,
 }
@@ -130,15 +133,25 @@ impl Manifests {
         };
         let rules = self.of(Kind::Rule).filter(|rule| rule.spec["cache"] == cache);
         let rules: Vec<_> = rules.map(|rule| RuleSource { name: rule.name.clone(), spec: rule.spec.clone() }).collect();
-        let bytes: usize = rules.iter().map(|rule| rule.spec.to_string().len()).sum();
+        let bytes: usize = rules.iter().map(|rule| weight_of(&rule.spec)).sum();
         let megabytes = MAX_RULE_SET_BYTES >> 20;
         ensure!(
             rules.len() <= MAX_RULES && bytes <= MAX_RULE_SET_BYTES,
-            "a cache takes {MAX_RULES} rules of {megabytes} MiB in all"
+            "a cache takes {MAX_RULES} rules that compile to {megabytes} MiB in all"
         );
         let configs = self.of(Kind::Config).filter(|config| config.name == cache).count();
         ensure!(configs <= 1, "the files have a CacheConfig {cache} for several namespaces; give those of one");
-        Ok(RuleSet { cache: cache.into(), config: self.config(cache).cloned(), rules })
+        let namespace = self
+            .valid
+            .iter()
+            .filter(|manifest| manifest.spec["cache"] == cache || manifest.name == cache)
+            .find_map(|manifest| manifest.namespace.clone());
+        Ok(RuleSet {
+            namespace: namespace.unwrap_or("default".into()),
+            cache: cache.into(),
+            config: self.config(cache).cloned(),
+            rules,
+        })
     }
 
     fn remark(&mut self, is_error: bool, place: String, message: String) {
@@ -206,7 +219,12 @@ impl Manifests {
                 format!("{file}:{}", document.line_of("spec.origin")),
             ));
         }
-        self.valid.extend(errors.is_empty().then_some(Manifest { kind, name, spec }));
+        self.valid.extend(errors.is_empty().then_some(Manifest {
+            kind,
+            namespace: metadata("namespace").map(String::from),
+            name,
+            spec,
+        }));
     }
 
     fn read_secret(&mut self, document: &Node) {

@@ -37,6 +37,12 @@ pub struct Options {
     /// Default: the number of cores, up to 4.
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroUsize>,
+    /// The folder for the disk tier. With it there is one, of 1Gi unless the CacheConfig says otherwise.
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// The app's version. Entries on disk and in Redis are kept apart by it, as by a workload's revision.
+    #[arg(long, value_name = "NAME", default_value = "local")]
+    revision: String,
     /// The cache to run, where the files have several.
     #[arg(long, value_name = "NAME")]
     cache: Option<String>,
@@ -55,7 +61,10 @@ pub fn run(options: Options) -> anyhow::Result<()> {
 async fn serve(options: Options) -> anyhow::Result<()> {
     let stop = process::stop_signal()?;
     let mock = if options.mock_origin { Some(mock::start()?) } else { None };
-    let sidecar = Sidecar::new(Settings { home: Home::Standalone, app: options.origin, mock, memory_limit: None });
+    // Pages of the mock must never be taken for the app's.
+    let revision = if options.mock_origin { "mock".into() } else { options.revision };
+    let (app, data_dir) = (options.origin, options.data_dir);
+    let sidecar = Sidecar::new(Settings { home: Home::Standalone, app, mock, memory_limit: None, data_dir, revision });
     let loader = Loader::start(sidecar.clone(), options.files, options.cache, options.secrets_dir)?;
     let bind = |address, flag| {
         server::listen(address).with_context(|| format!("cannot listen on {address}; choose another {flag}"))

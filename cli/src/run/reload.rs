@@ -6,7 +6,7 @@ use anyhow::ensure;
 use larder_rules::{Invalidation, RuleSet};
 use larder_sidecar::{Secrets, Sidecar, Source as Asker};
 
-use crate::manifests::{Files, Kind, Manifest, Manifests, Source};
+use crate::manifests::{Files, Kind, Manifests, Source};
 
 /// Reading the files again sees every way of changing them: a rename, a swapped link, a network mount.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -20,7 +20,8 @@ pub struct Loader {
     secrets_dir: Option<PathBuf>,
     sources: Vec<Source>,
     applied: Option<(RuleSet, Secrets)>,
-    fired: Vec<Manifest>,
+    /// The invalidations of the last load. At the start, the disk tier knows those of the last run.
+    fired: Option<Vec<String>>,
 }
 
 impl Loader {
@@ -32,7 +33,7 @@ impl Loader {
         secrets_dir: Option<PathBuf>,
     ) -> anyhow::Result<Self> {
         let sources = files.read();
-        let mut loader = Self { sidecar, files, cache, secrets_dir, sources, applied: None, fired: Vec::new() };
+        let mut loader = Self { sidecar, files, cache, secrets_dir, sources, applied: None, fired: None };
         loader.load()?;
         Ok(loader)
     }
@@ -65,8 +66,11 @@ impl Loader {
             ensure!(problems.is_empty(), "{}", problems.join("; "));
         }
         // As in a cluster, an invalidation fires when it appears and whenever its spec changes.
-        let invalidations: Vec<_> = manifests.of(Kind::Invalidation).cloned().collect();
-        for new in invalidations.iter().filter(|manifest| !self.fired.contains(manifest)) {
+        let invalidations: Vec<_> =
+            manifests.of(Kind::Invalidation).map(|found| (format!("{} {}", found.name, found.spec), found)).collect();
+        let ids: Vec<_> = invalidations.iter().map(|(id, _)| id.clone()).collect();
+        let fired = self.fired.take().unwrap_or_else(|| self.sidecar.memo());
+        for (_, new) in invalidations.iter().filter(|(id, _)| !fired.contains(id)) {
             let request = Invalidation::check(&new.spec).value;
             if let Some(request) =
                 request.filter(|request| request.cache.as_ref().is_none_or(|own| *own == wanted.0.cache))
@@ -74,7 +78,8 @@ impl Loader {
                 drop(self.sidecar.invalidate(request.invalidation, Asker::Admin));
             }
         }
-        (self.applied, self.fired) = (Some(wanted), invalidations);
+        self.sidecar.set_memo(&ids);
+        (self.applied, self.fired) = (Some(wanted), Some(ids));
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Gives a pod its sidecar. The pod stays JSON throughout, so fields of newer Kubernetes versions survive.
 
 use larder_crds::{Capture, Injection};
-use larder_rules::{Config, config::AppPort};
+use larder_rules::{Config, config::AppPort, units::parse_quantity};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -34,6 +34,9 @@ pub struct Injected {
     pub capture: Capture,
     pub app_port: Option<u16>,
     pub port_name: String,
+    /// The volume that the config names for the disk tier, if the pod has none of that name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing_volume: Option<String>,
 }
 
 /// A digest of all in a config that takes effect only in new pods. It must stay the same from release to release.
@@ -43,7 +46,8 @@ pub fn shape(config: &Config) -> String {
         AppPort::Number(number) => number.to_string(),
         AppPort::Name(name) => name.clone(),
     });
-    let facts = json!([port, pod.capture, pod.injection, pod.requests, pod.limits, config.secrets()]);
+    let volume = config.disk.as_ref().map(|disk| [&disk.volume]);
+    let facts = json!([port, pod.capture, pod.injection, pod.requests, pod.limits, config.secrets(), volume]);
     blake3::hash(facts.to_string().as_bytes()).to_hex()[..12].to_owned()
 }
 
@@ -60,11 +64,11 @@ pub fn inject(pod: &Value, config: &Config, cluster: &Cluster<'_>) -> (Value, Op
     let spec = &pod["spec"];
     let obstacle = if spec["hostNetwork"] == true {
         Some("with hostNetwork, the sidecar's ports would be the node's, and its admin port open to the whole node")
-    } else if spec["os"]["name"] == "windows" {
+    } else if spec["os"]["name"] == "windows" || spec["nodeSelector"]["kubernetes.io/os"] == "windows" {
         Some("the sidecar runs on Linux only")
     } else if !native && spec["restartPolicy"].as_str().is_some_and(|policy| policy != "Always") {
         Some("as a regular container, the sidecar would keep this pod from completing")
-    } else if has_container || has("volumes", sidecar::VOLUME) {
+    } else if has_container || has("volumes", sidecar::VOLUME) || has("volumes", sidecar::DISK_VOLUME) {
         Some("the pod already has a container or a volume named larder; rename it")
     } else {
         None
@@ -82,6 +86,7 @@ pub fn inject(pod: &Value, config: &Config, cluster: &Cluster<'_>) -> (Value, Op
 
 fn add_sidecar(pod: &mut Value, app: Option<&Port>, native: bool, config: &Config, cluster: &Cluster<'_>) {
     let (ports, capture) = (ports::own_ports(pod, app), config.pod.capture);
+    let revision = revision(pod);
     let spec = &mut pod["spec"];
     let mut port_name = OWN_PORT_NAME;
     match (capture, app) {
@@ -97,18 +102,20 @@ fn add_sidecar(pod: &mut Value, app: Option<&Port>, native: bool, config: &Confi
                     ports.direct,
                 );
             }
-            append(spec, "initContainers", sidecar::redirector(app.number, ports, config, cluster));
+            let redirector = sidecar::redirector(app.number, ports, cpu_limit(spec, config), config, cluster);
+            append(spec, "initContainers", redirector);
         }
         _ => {}
     }
     let app_port = app.map(|app| app.number);
-    let plan = sidecar::Plan {
-        native,
-        app_port,
-        port_name,
-        ports,
-        pod_runs_as_root: spec["securityContext"]["runAsUser"] == 0,
-    };
+    let named_volume = config.disk.as_ref().and_then(|disk| disk.volume.as_deref());
+    let own_volume = named_volume.filter(|name| items(&spec["volumes"]).any(|volume| volume["name"] == *name));
+    let disk_volume = config.disk.as_ref().map(|_| own_volume.unwrap_or(sidecar::DISK_VOLUME));
+    let (pod_runs_as_root, cpu_limit) = (spec["securityContext"]["runAsUser"] == 0, cpu_limit(spec, config));
+    let plan = sidecar::Plan { native, app_port, port_name, ports, pod_runs_as_root, revision, disk_volume, cpu_limit };
+    if disk_volume.is_some() && own_volume.is_none() {
+        append(spec, "volumes", json!({ "name": sidecar::DISK_VOLUME, "emptyDir": {} }));
+    }
     append(spec, if native { "initContainers" } else { "containers" }, sidecar::container(&plan, config, cluster));
     append(spec, "volumes", sidecar::volume(config));
     for name in cluster.settings.sidecar_pull_secrets.iter().filter(|name| !name.is_empty()) {
@@ -116,8 +123,32 @@ fn add_sidecar(pod: &mut Value, app: Option<&Port>, native: bool, config: &Confi
             append(spec, "imagePullSecrets", json!({ "name": name }));
         }
     }
-    let injected = Injected { shape: shape(config), capture, app_port, port_name: port_name.into() };
+    let injected = Injected {
+        shape: shape(config),
+        capture,
+        app_port,
+        port_name: port_name.into(),
+        missing_volume: named_volume.filter(|_| own_volume.is_none()).map(Into::into),
+    };
     pod["metadata"]["annotations"][INJECTED_ANNOTATION] = json!(injected).to_string().into();
+}
+
+/// What the pod's controller calls its template, or for other pods a digest of their images.
+fn revision(pod: &Value) -> String {
+    let labels = ["pod-template-hash", "rollouts-pod-template-hash", "controller-revision-hash"];
+    labels.iter().find_map(|label| pod["metadata"]["labels"][label].as_str()).map(String::from).unwrap_or_else(|| {
+        let images: Vec<_> = items(&pod["spec"]["containers"]).map(|container| &container["image"]).collect();
+        blake3::hash(json!(images).to_string().as_bytes()).to_hex()[..12].to_owned()
+    })
+}
+
+/// Where every container has a CPU limit, a quota may insist on one. The sidecar then gets the largest of theirs.
+fn cpu_limit(spec: &Value, config: &Config) -> Option<String> {
+    let limits = items(&spec["containers"]).map(|container| container["resources"]["limits"]["cpu"].as_str());
+    let limits: Vec<_> =
+        limits.chain(config.pod.requests.get("cpu").map(|request| Some(request.as_str()))).collect::<Option<_>>()?;
+    let cores = |amount: &&str| parse_quantity(amount).unwrap_or(0.0);
+    limits.into_iter().max_by(|a, b| cores(a).total_cmp(&cores(b))).map(String::from)
 }
 
 /// Probes and hooks resolve a port's name within their own container, so the app's get the number.
@@ -256,6 +287,28 @@ mod tests {
         let expected =
             json!({ "name": "api", "optional": true, "items": [{ "key": "token", "path": "secrets/api/token" }] });
         assert_eq!(patched["spec"]["volumes"][0]["projected"]["sources"][2]["secret"], expected);
+    }
+
+    #[test]
+    fn the_disk_is_the_named_volume_or_else_an_empty_dir() {
+        let mut with_volume = web();
+        with_volume["spec"]["volumes"] = json!([{ "name": "data" }]);
+        for (pod, mounted, is_missing) in [(with_volume, "data", false), (web(), "larder-disk", true)] {
+            let (patched, _) = run(&pod, json!({ "storage": { "disk": { "volume": "data" } } }), true);
+            assert_eq!(patched["spec"]["initContainers"][0]["volumeMounts"][1]["name"], mounted);
+            assert_eq!(patched["spec"]["volumes"][0]["name"], mounted);
+            assert_eq!(patched["metadata"]["annotations"].to_string().contains("missingVolume"), is_missing);
+        }
+    }
+
+    #[test]
+    fn the_sidecar_has_a_cpu_limit_where_every_container_has() {
+        let limited = pod(json!({ "resources": { "limits": { "cpu": "500m" } } }));
+        let of = |pod: &Value, config| {
+            run(pod, config, true).0["spec"]["initContainers"][0]["resources"]["limits"]["cpu"].take()
+        };
+        assert_eq!([of(&limited, json!({})), of(&web(), json!({}))], [json!("500m"), Value::Null]);
+        assert_eq!(of(&limited, json!({ "sidecar": { "resources": { "limits": { "cpu": 2 } } } })), "2");
     }
 
     #[test]

@@ -20,7 +20,11 @@ use kube::{
 use larder_crds::{CACHE_LABEL, CacheConfig};
 use larder_rules::{Config, Invalidation, Rule};
 use serde_json::Value;
-use tokio::{net::TcpListener, sync::OnceCell, time::timeout};
+use tokio::{
+    net::TcpListener,
+    sync::{OnceCell, Semaphore},
+    time::timeout,
+};
 
 use crate::{
     Operator,
@@ -29,15 +33,21 @@ use crate::{
 
 /// Twice what the API server stores, since an update carries both versions.
 const MAX_REVIEW_BYTES: usize = 7 * 1024 * 1024;
+const MAX_VALIDATIONS: usize = 4;
 const TIMEOUT: Duration = Duration::from_secs(8);
 
 struct Webhooks {
     operator: Arc<Operator>,
     native_sidecars: OnceCell<bool>,
+    validations: Arc<Semaphore>,
 }
 
 pub async fn serve(operator: Arc<Operator>, listener: TcpListener) {
-    let webhooks = Arc::new(Webhooks { operator, native_sidecars: OnceCell::new() });
+    let webhooks = Arc::new(Webhooks {
+        operator,
+        native_sidecars: OnceCell::new(),
+        validations: Arc::new(Semaphore::new(MAX_VALIDATIONS)),
+    });
     server::accept(listener, 512, |stream, permit| {
         let webhooks = webhooks.clone();
         async move {
@@ -69,7 +79,10 @@ impl Webhooks {
         let response = match parts.uri.path() {
             "/inject" => self.inject(&request).await?,
             // Compiling a tenant's regexes must not hold up anybody's pods.
-            "/validate" => tokio::task::spawn_blocking(move || validate(&request)).await?,
+            "/validate" => {
+                let turn = self.validations.clone().acquire_owned().await?;
+                tokio::task::spawn_blocking(move || (validate(&request), turn).0).await?
+            }
             other => anyhow::bail!("there is no webhook at {other:.40?}"),
         };
         Ok(serde_json::to_vec(&response.into_review())?)

@@ -12,6 +12,8 @@ use super::{
 use crate::certificates::{BUNDLE_KEY, TRUST_CONFIG_MAP};
 
 pub const VOLUME: &str = "larder";
+pub const DISK_VOLUME: &str = "larder-disk";
+const DISK_MOUNT: &str = "/var/cache/larder";
 /// Neither of the meshes' 1337 and 2102, whose traffic their rules treat differently.
 const USER: u32 = 65532;
 /// A regular container gets SIGTERM along with the app, while Services still send it new connections.
@@ -23,6 +25,9 @@ pub struct Plan<'a> {
     pub port_name: &'a str,
     pub ports: OwnPorts,
     pub pod_runs_as_root: bool,
+    pub revision: String,
+    pub disk_volume: Option<&'a str>,
+    pub cpu_limit: Option<String>,
 }
 
 pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Value {
@@ -34,7 +39,10 @@ pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Val
         ("LARDER_OPERATOR", format!("{}:{}", settings.host(), settings.stream_port)),
         ("LARDER_OPERATOR_CA", cluster.ca.to_owned()),
         ("LARDER_LOG", settings.sidecar_log.clone()),
+        ("LARDER_REVISION", plan.revision.clone()),
     ];
+    // A folder of its own, since the volume may be the app's too.
+    variables.extend(plan.disk_volume.map(|_| ("LARDER_DATA_DIR", format!("{DISK_MOUNT}/larder"))));
     variables.extend(plan.app_port.map(|port| ("LARDER_APP_PORT", port.to_string())));
     let mut env: Vec<_> = variables.into_iter().map(|(name, value)| json!({ "name": name, "value": value })).collect();
     env.push(
@@ -43,7 +51,7 @@ pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Val
     let wait = if plan.native { "0" } else { REGULAR_STOP_DELAY_SECONDS };
     let probe = |path: &str, period: u32, failures: u32| {
         let get = json!({ "path": path, "port": ports.health });
-        json!({ "httpGet": get, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures })
+        json!({ "httpGet": get, "initialDelaySeconds": 1, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures })
     };
     let mut container = json!({
         "name": CONTAINER,
@@ -58,10 +66,13 @@ pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Val
         "readinessProbe": probe("/readyz", 2, 5),
         "livenessProbe": probe("/healthz", 10, 6),
         "lifecycle": { "preStop": { "exec": { "command": ["larder-sidecar", "pre-stop", "--wait", wait] } } },
-        "resources": { "requests": config.pod.requests, "limits": config.pod.limits },
+        "resources": resources(config, plan.cpu_limit.clone()),
         "securityContext": hardened(),
         "volumeMounts": [{ "name": VOLUME, "mountPath": "/var/run/larder", "readOnly": true }],
     });
+    if let (Some(name), Some(mounts)) = (plan.disk_volume, container["volumeMounts"].as_array_mut()) {
+        mounts.push(json!({ "name": name, "mountPath": DISK_MOUNT }));
+    }
     if plan.native {
         container["restartPolicy"] = "Always".into();
     }
@@ -72,7 +83,13 @@ pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Val
     container
 }
 
-pub fn redirector(app_port: u16, ports: OwnPorts, config: &Config, cluster: &Cluster<'_>) -> Value {
+pub fn redirector(
+    app_port: u16,
+    ports: OwnPorts,
+    cpu_limit: Option<String>,
+    config: &Config,
+    cluster: &Cluster<'_>,
+) -> Value {
     let mut security = hardened();
     (security["runAsNonRoot"], security["runAsUser"]) = (false.into(), 0.into());
     security["capabilities"]["add"] = json!(["NET_ADMIN"]);
@@ -81,9 +98,15 @@ pub fn redirector(app_port: u16, ports: OwnPorts, config: &Config, cluster: &Clu
         "image": cluster.settings.sidecar_image,
         "imagePullPolicy": cluster.settings.sidecar_pull_policy,
         "command": ["larder-sidecar", "redirect", format!("{app_port}:{}", ports.traffic), format!("{}:{app_port}", ports.direct)],
-        "resources": { "requests": config.pod.requests, "limits": config.pod.limits },
+        "resources": resources(config, cpu_limit),
         "securityContext": security,
     })
+}
+
+fn resources(config: &Config, cpu_limit: Option<String>) -> Value {
+    let limits: BTreeMap<_, _> =
+        cpu_limit.map(|limit| ("cpu".to_owned(), limit)).into_iter().chain(config.pod.limits.clone()).collect();
+    json!({ "requests": config.pod.requests, "limits": limits })
 }
 
 fn hardened() -> Value {

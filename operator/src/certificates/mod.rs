@@ -150,7 +150,8 @@ where
     K: Resource<DynamicType = ()> + Clone + Serialize + DeserializeOwned + std::fmt::Debug,
 {
     let (configurations, name) = (Api::<K>::all(operator.client.clone()), &operator.settings.name);
-    let found = configurations.get(name).await.with_context(|| format!("cannot read the {} {name}", K::kind(&())))?;
+    let found =
+        configurations.get_opt(name).await.with_context(|| format!("cannot read the {} {name}", K::kind(&())))?;
     let (found, wanted) = (serde_json::to_value(found)?, json!(ByteString(bundle.into())));
     let webhooks = found["webhooks"].as_array().into_iter().flatten().enumerate();
     let outdated = webhooks.filter(|(_, webhook)| webhook["clientConfig"]["caBundle"] != wanted);

@@ -24,6 +24,7 @@ use crate::{leader::Leader, tenant::Message};
 const NAMESPACE_LABEL: &str = "larder.dev/log-of";
 const KEY: &str = "log.json";
 const BATCH_INTERVAL: Duration = Duration::from_secs(2);
+const ROOMY_FOR: Duration = Duration::from_secs(15);
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Journal {
@@ -69,6 +70,7 @@ impl Journal {
         if let Some(stamp) = log.stamp_of(&id) {
             return (stamp, false);
         }
+        log.is_roomy = self.store.leader.since.elapsed() < ROOMY_FOR;
         let stamp = log.append(cache, id, invalidation);
         self.held_back |= save_first;
         if !self.held_back {

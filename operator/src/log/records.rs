@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 1;
 const KEPT_BYTES: usize = 1024 * 1024;
+const ROOMY_BYTES: usize = 6 * KEPT_BYTES;
 const SAVED_BYTES: usize = 256 * 1024;
 const MAX_FLOORS: usize = 256;
 /// The stamps that a leader may give out before it saves the log again. The next leader starts above them.
@@ -72,6 +73,8 @@ pub struct Log {
     pub head: Stamp,
     /// Sidecars are sent the records up to here.
     pub published: Stamp,
+    /// For a while after a takeover, so that what the first sidecars hand over does not cut it for the later ones.
+    pub is_roomy: bool,
     floors: Floors,
     records: VecDeque<(Arc<Logged>, Bytes)>,
     stamps: HashMap<String, Stamp>,
@@ -87,8 +90,16 @@ impl Log {
             Some(saved) => (saved.id, saved.floors, saved.records),
             None => (format!("{:016x}", fastrand::u64(..)), Floors { all: head, ..Floors::default() }, Vec::new()),
         };
-        let mut log =
-            Self { id, head, published: head, floors, records: VecDeque::new(), stamps: HashMap::new(), bytes: 0 };
+        let mut log = Self {
+            id,
+            head,
+            published: head,
+            is_roomy: false,
+            floors,
+            records: VecDeque::new(),
+            stamps: HashMap::new(),
+            bytes: 0,
+        };
         records.into_iter().for_each(|logged| log.keep(logged));
         log
     }
@@ -108,7 +119,7 @@ impl Log {
         self.bytes += line.len();
         self.stamps.insert(logged.record.id.clone(), logged.record.stamp);
         self.records.push_back((logged, line));
-        while self.bytes > KEPT_BYTES
+        while self.bytes > if self.is_roomy { ROOMY_BYTES } else { KEPT_BYTES }
             && let Some((cut, line)) = self.records.pop_front()
         {
             self.bytes -= line.len();
@@ -117,14 +128,19 @@ impl Log {
         }
     }
 
+    /// The earliest position from which it has all that concerns a cache.
+    pub fn start_for(&self, cache: &str) -> Position {
+        let floor = self.floors.caches.get(cache).map_or(self.floors.all, |floor| self.floors.all.max(*floor));
+        Position { log: self.id.clone(), stamp: floor.min(self.published) }
+    }
+
     /// The lines that bring a sidecar of this cache from its position to `published`; none if the log cannot.
     pub fn lines_after<'a>(
         &'a self,
         cache: &'a str,
         from: &Position,
     ) -> Option<impl Iterator<Item = &'a Bytes> + use<'a>> {
-        let floor = self.floors.caches.get(cache).map_or(self.floors.all, |floor| self.floors.all.max(*floor));
-        if from.log != self.id || !(floor.min(self.published)..=self.published).contains(&from.stamp) {
+        if from.log != self.id || !(self.start_for(cache).stamp..=self.published).contains(&from.stamp) {
             return None;
         }
         let after = self.records.range(self.records.partition_point(|(logged, _)| logged.record.stamp <= from.stamp)..);

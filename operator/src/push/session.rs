@@ -45,6 +45,9 @@ pub struct Feed {
     pub published: Stamp,
     pub durable: Stamp,
     pub settled: Stamp,
+    pub complete: bool,
+    /// Such sidecars may find old entries, and so are sent all that the log still has.
+    pub has_lower_tiers: bool,
 }
 
 /// A sidecar's place in its namespace.
@@ -70,7 +73,7 @@ pub struct Session {
     backlog: Arc<Semaphore>,
     /// Only a sidecar that has made invalidations cares how far they have come.
     has_submitted: bool,
-    reported: (Stamp, Stamp),
+    reported: (Stamp, Stamp, bool),
     said_goodbye: bool,
 }
 
@@ -86,7 +89,7 @@ impl Session {
             position,
             backlog,
             has_submitted: false,
-            reported: (0, 0),
+            reported: (0, 0, false),
             said_goodbye: false,
         }
     }
@@ -137,7 +140,11 @@ impl Session {
         let missed = self.position.as_ref().and_then(|from| log.lines_after(&self.seat.cache, from));
         let mut lines: Vec<Bytes> = missed.map(|lines| lines.cloned().collect()).unwrap_or_else(|| {
             self.leader.operator.metrics.resets.inc_by(self.position.is_some().into());
-            vec![line(&FromOperator::Reset { position: position.clone() })]
+            // The sidecar forgets whether the log was complete.
+            self.reported.2 = false;
+            let start = if feed.has_lower_tiers { log.start_for(&self.seat.cache) } else { position.clone() };
+            let history = log.lines_after(&self.seat.cache, &start).into_iter().flatten().cloned();
+            std::iter::once(line(&FromOperator::Reset { position: start.clone() })).chain(history).collect()
         });
         drop(log);
         if self.seat.rules_number != feed.rules_number {
@@ -145,13 +152,15 @@ impl Session {
             lines.push(feed.rules_line);
         }
         lines.extend(direct.as_ref().map(line));
-        let progress = (feed.durable, feed.settled);
-        if ping.is_some() || direct.is_some() || (self.has_submitted && progress != self.reported) {
+        let progress = (feed.durable, feed.settled, feed.complete);
+        let is_awaited = self.has_submitted || feed.complete != self.reported.2;
+        if ping.is_some() || direct.is_some() || (is_awaited && progress != self.reported) {
             self.reported = progress;
             lines.push(line(&FromOperator::Progress {
                 head: position.stamp,
                 durable: feed.durable,
                 settled: feed.settled,
+                complete: feed.complete,
             }));
         }
         lines.extend(ping.map(|number| line(&FromOperator::Pong { number })));

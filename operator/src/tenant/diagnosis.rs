@@ -69,14 +69,19 @@ fn examine_pod(pod: &PodFacts, wanted_shape: &str) -> Option<(&'static str, Stri
     match (&pod.injected, &pod.declined) {
         (None, Some(reason)) => Some(("SidecarDeclined", format!("{workload} has the label but no sidecar: {reason}"))),
         (None, None) => {
-            let cause = "the operator was away when it started, or it was labelled later";
+            let cause = "the operator was away when it started, it was labelled later, or its namespace is excluded";
             Some(("SidecarMissing", format!("{workload} has the label but no sidecar: {cause}; {}", restart())))
         }
         (Some(injected), _) if injected.shape != wanted_shape => Some((
             "RestartNeeded",
             format!("{workload} needs a restart to take up a change to its CacheConfig; {}", restart()),
         )),
-        (Some(_), _) => None,
+        (Some(injected), _) => injected.missing_volume.as_ref().map(|volume| {
+            (
+                "VolumeMissing",
+                format!("{workload} has no volume {volume}, so its disk tier is an emptyDir; add the volume"),
+            )
+        }),
     }
 }
 
@@ -104,7 +109,13 @@ mod tests {
     use crate::admission::inject::Injected;
 
     fn pod(capture: Capture) -> PodFacts {
-        let injected = Some(Injected { shape: "s".into(), capture, app_port: Some(8080), port_name: "http".into() });
+        let injected = Some(Injected {
+            shape: "s".into(),
+            capture,
+            app_port: Some(8080),
+            port_name: "http".into(),
+            ..Injected::default()
+        });
         PodFacts {
             labels: [("app".into(), "shop".into())].into(),
             workload: "deployment/shop".into(),

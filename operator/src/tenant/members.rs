@@ -40,6 +40,7 @@ pub struct Member {
     lease: Option<Duration>,
     heard_at: Arc<Mutex<Instant>>,
     has_connected: bool,
+    is_inherited: bool,
     /// It has connected, though the kubelet has not yet reported it running.
     unreported: bool,
     said_goodbye: bool,
@@ -58,6 +59,7 @@ impl Member {
             // No earlier leader can have renewed its lease later than this.
             heard_at: Arc::new(Instant::now().into()),
             has_connected: false,
+            is_inherited: false,
             unreported: false,
             said_goodbye: false,
             running_since: Instant::now(),
@@ -174,7 +176,7 @@ impl Members {
         connected.for_each(|member| member.lease = None);
     }
 
-    /// For a config that every sidecar has once applied: those that this leader has not met have it too, or nothing.
+    /// For a lease that every sidecar has once applied: those that this leader has not met have it too, or nothing.
     pub fn assume_lease(&mut self, cache: &str, lease: Option<Duration>) {
         let unmet = self.pods.values_mut().filter(|member| member.facts.cache == cache && !member.has_connected);
         unmet.for_each(|member| member.lease = member.lease.max(lease));
@@ -237,13 +239,25 @@ impl Members {
         })
     }
 
-    /// For each cache, the stamp up to which the log holds in all its pods.
-    pub fn settled(&self, published: Stamp, next: &mut Alarm) -> HashMap<&str, Stamp> {
+    /// Whether every pod that the last leader may have served has been heard from. A sidecar hands over what it has
+    /// before it acknowledges anything.
+    pub fn have_all_returned(&self, cache: &str, next: &mut Alarm) -> bool {
+        let mut absent = self.counted(Some(cache)).filter(|(_, member)| member.is_inherited && member.stamp == 0);
+        absent.all(|(_, member)| member.has_lapsed(next))
+    }
+
+    /// Marks the pods that are known by now as those of the last leader's time.
+    pub fn inherit(&mut self) {
+        self.pods.values_mut().for_each(|member| member.is_inherited = true);
+    }
+
+    /// For each cache, the stamp up to which the log holds in all its pods. One whose lease has run out will catch
+    /// up before it serves again, but perhaps from the next leader, and so only on what is `durable`.
+    pub fn settled(&self, published: Stamp, durable: Stamp, next: &mut Alarm) -> HashMap<&str, Stamp> {
         let mut settled = HashMap::new();
-        for (_, member) in self.counted(None).filter(|(_, member)| member.stamp < published && !member.has_lapsed(next))
-        {
+        for (_, member) in self.counted(None).filter(|(_, member)| member.stamp < published) {
             let stamp = settled.entry(member.facts.cache.as_str()).or_insert(published);
-            *stamp = member.stamp.min(*stamp);
+            *stamp = (*stamp).min(if member.has_lapsed(next) { member.stamp.max(durable) } else { member.stamp });
         }
         settled
     }

@@ -33,6 +33,7 @@ use crate::{
 };
 
 const BATCH: usize = 4096;
+const LONG_ROUND: Duration = Duration::from_millis(20);
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 /// Rules and pods change in bursts. Waiting this long makes one rule set, and one round of statuses, of a burst.
 const GATHER: Duration = Duration::from_millis(30);
@@ -85,7 +86,7 @@ pub async fn run(leader: Arc<Leader>, namespace: String, mut inbox: mpsc::Unboun
     let mut tenant = Tenant::new(leader.clone(), namespace.clone());
     // All that was listed must be in before anything is judged.
     let mut limit = inbox.len().max(1);
-    let mut next = Alarm::default();
+    let (mut next, mut is_first) = (Alarm::default(), true);
     loop {
         let mut batch = Vec::new();
         let receiving = inbox.recv_many(&mut batch, std::mem::replace(&mut limit, BATCH));
@@ -95,6 +96,9 @@ pub async fn run(leader: Arc<Leader>, namespace: String, mut inbox: mpsc::Unboun
         }
         for message in batch {
             tenant.receive(message).await;
+        }
+        if std::mem::take(&mut is_first) {
+            tenant.members.inherit();
         }
         next = tenant.reconcile().await;
         if tenant.is_unused() && tenant.services.is_empty() && leader.retire(&namespace, &inbox) {
@@ -107,7 +111,7 @@ pub async fn run(leader: Arc<Leader>, namespace: String, mut inbox: mpsc::Unboun
 impl Tenant {
     fn new(leader: Arc<Leader>, namespace: String) -> Self {
         Self {
-            policies: Policies::new(leader.term.clone()),
+            policies: Policies::new(namespace.clone(), leader.term.clone()),
             invalidations: Invalidations::new(leader.operator.clone()),
             members: Members::new(leader.since),
             services: BTreeMap::new(),
@@ -197,6 +201,7 @@ impl Tenant {
         self.keep_log(&mut next).await;
         self.feed(&mut next);
         self.seat_arrivals();
+        let began = Instant::now();
         let log_failure = self.log_failure.as_ref().map(|(cause, _)| cause.as_str());
         self.invalidations.report(self.journal.as_ref(), log_failure, &self.members, &self.writer, &mut next);
         if policies_due {
@@ -207,6 +212,10 @@ impl Tenant {
             self.publish_trust();
         }
         next.merge(self.policies_due);
+        // With thousands of statuses to work out, a namespace still takes only part of a thread.
+        if began.elapsed() > LONG_ROUND {
+            tokio::time::sleep(began.elapsed() * 2).await;
+        }
         next
     }
 
@@ -250,16 +259,18 @@ impl Tenant {
         self.feeds.retain(|cache, _| self.policies.published(cache).is_some());
         let Some(journal) = &self.journal else { return };
         let published = journal.log.read().published;
-        let settled = self.members.settled(published, next);
+        let settled = self.members.settled(published, journal.durable, next);
         for (cache, rules) in self.policies.all_published() {
             let feed = Feed {
                 rules_number: rules.number,
                 rules_line: rules.line.clone(),
                 published,
                 durable: journal.durable,
+                complete: self.members.have_all_returned(cache, next),
+                has_lower_tiers: rules.has_lower_tiers,
                 settled: settled.get(cache.as_str()).copied().unwrap_or(published),
             };
-            let gist = |feed: &Feed| (feed.rules_number, feed.published, feed.durable, feed.settled);
+            let gist = |feed: &Feed| (feed.rules_number, feed.published, feed.durable, feed.settled, feed.complete);
             self.feeds
                 .entry(cache.clone())
                 .or_default()

@@ -11,7 +11,7 @@ use larder_crds::PolicyStatus;
 use larder_rules::{
     Checked, Config, MAX_RULE_SET_BYTES, MAX_RULES, Rule, RuleSet, RuleSource,
     protocol::{self, FromOperator},
-    stand_in_for,
+    stand_in_for, weight_of,
 };
 use serde_json::Value;
 use tokio::time::Instant;
@@ -19,6 +19,7 @@ use tokio::time::Instant;
 use crate::facts::Resource;
 
 pub struct Policies {
+    namespace: String,
     term: String,
     pub(super) rules: BTreeMap<String, Policy>,
     pub(super) configs: BTreeMap<String, Policy>,
@@ -42,6 +43,8 @@ pub(super) struct Policy {
     pub warnings: Vec<String>,
     /// The first rule set with this generation in it; 0 until there is one.
     pub since: u64,
+    /// What its specs take in a sidecar.
+    weight: usize,
     pub over_limit: bool,
     /// As this leader wants it, and whether the API server has been told.
     pub status: PolicyStatus,
@@ -57,6 +60,7 @@ pub struct Published {
     pub lease: Option<Duration>,
     /// The first rule set with this lease.
     pub lease_since: u64,
+    pub has_lower_tiers: bool,
 }
 
 impl Published {
@@ -96,6 +100,7 @@ impl Policy {
             error,
             warnings: checked.findings.warnings.iter().map(ToString::to_string).collect(),
             since: 0,
+            weight: 0,
             over_limit: false,
             status,
             is_written: true,
@@ -112,9 +117,9 @@ impl Policy {
 }
 
 impl Policies {
-    pub fn new(term: String) -> Self {
+    pub fn new(namespace: String, term: String) -> Self {
         let (rules, configs, compiled_configs, published, outdated) = Default::default();
-        Self { term, rules, configs, compiled_configs, published, outdated, last_number: 0 }
+        Self { namespace, term, rules, configs, compiled_configs, published, outdated, last_number: 0 }
     }
 
     pub async fn set_rule(&mut self, name: String, resource: Option<Resource>) {
@@ -124,8 +129,12 @@ impl Policies {
         let previous = self.rules.remove(&name);
         self.outdated.extend(previous.iter().flat_map(Policy::caches));
         let Some(resource) = resource else { return };
+        let compile = || {
+            let rule = Policy::new(resource, previous, Rule::check);
+            Policy { weight: rule.specs().map(weight_of).sum(), ..rule }
+        };
         // Off the threads that serve the other namespaces.
-        if let Ok(rule) = tokio::task::spawn_blocking(|| Policy::new(resource, previous, Rule::check)).await {
+        if let Ok(rule) = tokio::task::spawn_blocking(compile).await {
             self.outdated.extend(rule.caches());
             self.rules.insert(name, rule);
         }
@@ -167,7 +176,8 @@ impl Policies {
             let line =
                 protocol::encode(&FromOperator::Rules { version: format!("{digest}-{}-{number}", self.term), set });
             let lease_since = if has_new_lease { number } else { published.lease_since };
-            *published = Published { number, digest, line: line.into(), lease, lease_since };
+            let has_lower_tiers = self.compiled_configs.get(cache).is_some_and(Config::has_lower_tiers);
+            *published = Published { number, digest, line: line.into(), lease, lease_since, has_lower_tiers };
         }
         let rules = self.rules.values_mut().filter(|rule| !is_held_back && rule.caches().any(|own| own == cache));
         for policy in rules.chain(self.configs.get_mut(cache)).filter(|policy| policy.since == 0 && !policy.over_limit)
@@ -178,7 +188,7 @@ impl Policies {
     }
 
     fn rule_set(&mut self, cache: &str) -> RuleSet {
-        let mut set = RuleSet { cache: cache.into(), ..RuleSet::default() };
+        let mut set = RuleSet { namespace: self.namespace.clone(), cache: cache.into(), ..RuleSet::default() };
         set.config = self.configs.get(cache).and_then(|config| config.in_force.clone());
         let is_held_back = self.has_unusable_config(cache);
         let mut rules: Vec<_> =
@@ -189,7 +199,7 @@ impl Policies {
         rules.sort_by_key(|(_, rule)| (caches_something(rule), rule.created));
         let mut bytes = 0;
         for (at, (name, rule)) in rules.into_iter().enumerate() {
-            bytes += rule.specs().map(|spec| spec.to_string().len()).sum::<usize>();
+            bytes += rule.weight;
             rule.over_limit = at >= MAX_RULES || bytes > MAX_RULE_SET_BYTES;
             if rule.over_limit || is_held_back {
                 rule.since = 0;
@@ -248,7 +258,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_broken_rule_harms_no_other_and_a_broken_edit_leaves_the_last_good_one() {
-        let mut policies = Policies::new("t".into());
+        let mut policies = Policies::new("n".into(), "t".into());
         policies.set_rule("a".into(), resource(1, rule("^/a", "1h"), Value::Null)).await;
         policies.set_rule("b".into(), resource(1, rule("^/b(", "1h"), Value::Null)).await;
         policies.set_rule("a".into(), resource(2, rule("^/a(", "1h"), Value::Null)).await;
@@ -261,7 +271,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_config_that_was_never_valid_holds_every_rule_back() {
-        let mut policies = Policies::new("t".into());
+        let mut policies = Policies::new("n".into(), "t".into());
         policies.set_rule("a".into(), resource(1, rule("^/a", "1h"), Value::Null)).await;
         policies.set_config("shop".into(), resource(1, json!({ "requestTimeout": "0s" }), Value::Null));
         policies.publish(["shop"].into());

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use larder_crds::PolicyStatus;
-use larder_rules::{Config, MAX_RULE_SET_BYTES, MAX_RULES};
+use larder_rules::{Config, MAX_RULE_SET_BYTES, MAX_RULES, units::format_duration};
 use serde_json::json;
 
 use super::{
@@ -58,8 +58,9 @@ impl CacheView {
 impl Policies {
     pub fn report(&mut self, members: &mut Members, diagnosis: &Diagnosis, writer: &Writer, next: &mut Alarm) {
         for (cache, config) in &self.configs {
-            if config.status.applied_generation == Some(config.generation) {
-                members.assume_lease(cache, self.config(cache).and_then(|config| config.lease));
+            let lease = self.config(cache).and_then(|config| config.lease);
+            if config.status.lease_in_force == lease.map(format_duration) {
+                members.assume_lease(cache, lease);
             }
         }
         let cache_of = |rule: &Policy| {
@@ -73,7 +74,7 @@ impl Policies {
         let configs = self.configs.iter_mut().map(|(name, config)| (Kind::CacheConfig, name, name.clone(), config));
         for (kind, name, cache, policy) in configs.chain(rules) {
             let Some(view) = views.get(&cache) else { continue };
-            let (state, status) = wanted_status(policy, &cache, view);
+            let (state, status) = wanted_status(kind, policy, &cache, view);
             let turning = is_turning_point(&policy.status.progress, &status.progress);
             let was_ready = policy.status.progress.holds(READY, policy.generation);
             let only_newcomers_lag = view.reach(policy.since) == view.reach(1);
@@ -97,7 +98,7 @@ impl Policies {
     }
 }
 
-fn wanted_status(policy: &Policy, cache: &str, view: &CacheView) -> (State, PolicyStatus) {
+fn wanted_status(kind: Kind, policy: &Policy, cache: &str, view: &CacheView) -> (State, PolicyStatus) {
     let origin = policy.in_force.as_ref().and_then(|spec| spec["origin"].as_str());
     let unknown_origin =
         origin.and_then(|origin| view.config.unknown_origin(origin)).map(|finding| finding.to_string());
@@ -108,7 +109,8 @@ fn wanted_status(policy: &Policy, cache: &str, view: &CacheView) -> (State, Poli
         Some(error) => State::Stalled { reason: "InvalidSpec", message: format!("{error}. {}", consequence(policy)) },
         None if policy.over_limit => {
             let megabytes = MAX_RULE_SET_BYTES >> 20;
-            let message = format!("A cache takes {MAX_RULES} rules of {megabytes} MiB in all; merge or delete some");
+            let message =
+                format!("A cache takes {MAX_RULES} rules that compile to {megabytes} MiB in all; merge or delete some");
             State::Stalled { reason: "TooManyRules", message }
         }
         None if view.config_is_unusable => {
@@ -122,10 +124,11 @@ fn wanted_status(policy: &Policy, cache: &str, view: &CacheView) -> (State, Poli
     }
     let reach = (!matches!(state, State::Stalled { .. })).then_some(&reach);
     let everywhere = reach.is_some_and(|reach| reach.acknowledged == reach.total);
+    let lease = view.config.lease.filter(|_| kind == Kind::CacheConfig).map(format_duration);
     let status = PolicyStatus {
         progress: state.progress(policy.generation, reach, &policy.status.progress),
         warnings,
-        applied_generation: if everywhere { Some(policy.generation) } else { policy.status.applied_generation },
+        lease_in_force: lease.filter(|lease| everywhere || policy.status.lease_in_force.as_ref() == Some(lease)),
         last_good_spec: policy.in_force.as_ref().map(ToString::to_string),
     };
     (state, status)

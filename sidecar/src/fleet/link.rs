@@ -12,7 +12,7 @@ use anyhow::{Context, anyhow, bail};
 use futures::{FutureExt, StreamExt};
 use larder_rules::{
     Invalidation,
-    protocol::{self, FromOperator, FromSidecar, Position, Refusal},
+    protocol::{self, FromOperator, FromSidecar, Refusal},
 };
 use rustls::pki_types::ServerName;
 use tokio::{
@@ -70,8 +70,7 @@ struct Refused {
 impl Link {
     /// Keeps a stream open until `stopped`, which must come after the sidecar's last request.
     pub async fn run(self, sidecar: Arc<Sidecar>, stopped: CancellationToken) {
-        let mut follower =
-            Follower { sidecar, secrets: self.secrets.clone(), position: None, stopped: stopped.clone() };
+        let mut follower = Follower { sidecar, secrets: self.secrets.clone(), stopped: stopped.clone() };
         let deadline = async {
             stopped.cancelled().await;
             sleep(FAREWELL).await;
@@ -124,7 +123,8 @@ impl Link {
             Some(file) => tokio::fs::read_to_string(file).await.ok(),
             None => None,
         };
-        let pem = current.or(self.trust.initial.clone()).context("there is no CA certificate to trust")?;
+        // Either may be the newer one.
+        let pem = [current, self.trust.initial.clone()].map(Option::unwrap_or_default).join("\n");
         let config = trusting(pem.as_bytes()).map(client_config).map_err(|cause| anyhow!(cause))?;
         let name = ServerName::try_from(self.server_name.clone())?;
         let connecting = async {
@@ -149,7 +149,6 @@ fn backoff(failures: u32, cause: Option<Refusal>) -> Duration {
 struct Follower {
     sidecar: Arc<Sidecar>,
     secrets: Secrets,
-    position: Option<Position>,
     stopped: CancellationToken,
 }
 
@@ -187,15 +186,15 @@ impl Follower {
         let mut lines = FramedRead::new(reader, LinesCodec::new_with_max_length(protocol::MAX_OPERATOR_LINE));
         let mut pings = Pings { next: 0, unanswered: VecDeque::new(), last_sent: Instant::now() };
         pings.send(sidecar.clock.now());
-        sidecar.fleet.outbox.lock().rewind();
-        let (position, rules) = (self.position.clone(), sidecar.active.load().version.clone());
+        sidecar.fleet.rewind();
+        let (position, rules) = (sidecar.fleet.position(), sidecar.active.load().version.clone());
         let mut outgoing = vec![FromSidecar::Hello { protocol: protocol::VERSION, token, position, rules }];
         let mut acknowledged = None;
         let stopped = self.stopped.clone();
         let mut stop = pin!(stopped.cancelled().fuse());
         loop {
             if sidecar.fleet.connected.load(SeqCst) {
-                outgoing.extend(sidecar.fleet.outbox.lock().take_unsent());
+                outgoing.extend(sidecar.fleet.take_unsent());
                 let applied = self.applied();
                 if acknowledged.as_ref() != Some(&applied) {
                     outgoing.push(acknowledged.insert(applied).clone());
@@ -224,7 +223,7 @@ impl Follower {
                         self.receive(&line?, &mut pings).await?;
                     }
                 }
-                () = sidecar.fleet.news.notified() => {}
+                () = sidecar.fleet.has_news() => {}
                 () = &mut stop => {}
             }
         }
@@ -232,32 +231,29 @@ impl Follower {
 
     fn applied(&self) -> FromSidecar {
         let active = self.sidecar.active.load();
-        let stamp = self.position.as_ref().map_or(0, |position| position.stamp);
+        let stamp = self.sidecar.fleet.position().map_or(0, |position| position.stamp);
         FromSidecar::Applied {
             stamp,
             rules: active.version.clone(),
-            problems: active.problems.iter().take(5).cloned().collect(),
+            problems: self.sidecar.problems().into_iter().take(5).collect(),
         }
     }
 
     async fn receive(&mut self, line: &str, pings: &mut Pings) -> anyhow::Result<()> {
         let (sidecar, fleet) = (self.sidecar.clone(), &self.sidecar.fleet);
-        let mut advance =
-            |stamp| self.position.iter_mut().for_each(|position| position.stamp = position.stamp.max(stamp));
+
         match serde_json::from_str(line).context("it sent a message that cannot be read")? {
             FromOperator::Refused { cause, message } => bail!(Refused { cause, message }),
             FromOperator::Reset { position } => {
-                if self.position.replace(position).is_some() {
+                if fleet.reset(position) {
                     tracing::warn!("the invalidation log no longer reaches back to this sidecar; dropping every entry");
                     sidecar.invalidate_here(&Invalidation::everything(), Source::Gap);
                 }
             }
             FromOperator::Invalidate(record) => {
-                // Its own have held here since before it sent them.
-                if !fleet.outbox.lock().stamp(&record.id, record.stamp) {
+                if !fleet.receive(&record, true) {
                     sidecar.invalidate_here(&record.invalidation, Source::Operator);
                 }
-                advance(record.stamp);
             }
             FromOperator::Rules { version, set } => {
                 // The lease starts before the first rule can store anything.
@@ -266,10 +262,9 @@ impl Follower {
                 let problems = tokio::task::spawn_blocking(move || sidecar.apply(&set, version, secrets)).await?;
                 tracing::info!(version = named, rules, ?problems, "applied a rule set");
             }
-            FromOperator::Known { id, stamp } => _ = fleet.outbox.lock().stamp(&id, stamp),
-            FromOperator::Progress { head, durable, settled } => {
-                advance(head);
-                fleet.outbox.lock().progress(durable, settled);
+            FromOperator::Known { id, stamp } => _ = fleet.log.lock().outbox.stamp(&id, stamp),
+            FromOperator::Progress { head, durable, settled, complete } => {
+                fleet.progress(head, durable, settled, complete)
             }
             FromOperator::Pong { number } => {
                 pings.answered(number).into_iter().for_each(|sent_at| fleet.renew(sent_at));

@@ -1,13 +1,22 @@
 //! The app's invalidations, kept until the operator has saved them. That lets them outlast its outage or failover.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::Duration,
+};
 
-use larder_rules::{Invalidation, ledger::Stamp, protocol::FromSidecar};
+use larder_rules::{
+    Invalidation,
+    ledger::Stamp,
+    protocol::{FromSidecar, Record},
+};
 use tokio::sync::oneshot;
 
 /// Past either, all that waits becomes one invalidation of everything.
-const MAX_WAITING: usize = 10_000;
+const MAX_WAITING: usize = 25_000;
 const MAX_WAITING_BYTES: usize = 4 * 1024 * 1024;
+
+const BATCH_BYTES: usize = 16 * 1024;
 
 /// Tells when an invalidation holds in every pod.
 #[must_use = "drop it to go on without waiting"]
@@ -26,11 +35,15 @@ impl Receipt {
 }
 
 pub struct Outbox {
-    /// Starts every id, so that no two sidecars choose the same.
+    /// Starts the ids of its own, so that no two sidecars choose the same.
     sender: String,
+    /// By number, from 1.
     waiting: BTreeMap<u64, Waiting>,
+    numbers: HashMap<String, u64>,
     bytes: usize,
-    next: u64,
+    newest: u64,
+    newest_own: u64,
+    newest_own_logged: u64,
     first_unsent: u64,
     /// Those before it have had their word that they hold everywhere.
     first_unsettled: u64,
@@ -38,6 +51,7 @@ pub struct Outbox {
 }
 
 struct Waiting {
+    id: String,
     invalidation: Invalidation,
     /// Given by the operator on the present stream.
     stamp: Option<Stamp>,
@@ -47,8 +61,18 @@ struct Waiting {
 impl Default for Outbox {
     fn default() -> Self {
         use std::hash::{BuildHasher, RandomState};
-        let sender = format!("{:016x}-", RandomState::new().hash_one(std::time::SystemTime::now()));
-        Self { sender, waiting: BTreeMap::new(), bytes: 0, next: 0, first_unsent: 0, first_unsettled: 0, overflows: 0 }
+        Self {
+            sender: format!("{:016x}-", RandomState::new().hash_one(std::time::SystemTime::now())),
+            waiting: BTreeMap::new(),
+            numbers: HashMap::new(),
+            bytes: 0,
+            newest: 0,
+            newest_own: 0,
+            newest_own_logged: 0,
+            first_unsent: 0,
+            first_unsettled: 0,
+            overflows: 0,
+        }
     }
 }
 
@@ -57,44 +81,87 @@ impl Outbox {
         self.waiting.len()
     }
 
-    pub fn push(&mut self, mut invalidation: Invalidation) -> Receipt {
-        let (settled, receipt) = oneshot::channel();
-        let mut waiters = vec![settled];
-        if self.waiting.len() >= MAX_WAITING || self.bytes > MAX_WAITING_BYTES {
-            let merged = std::mem::take(&mut self.waiting).into_values().flat_map(|waiting| waiting.waiters);
-            waiters.extend(merged.filter(|waiter| !waiter.is_closed()));
-            (invalidation, self.bytes) = (Invalidation::everything(), 0);
-            self.overflows += 1;
-            tracing::warn!("too many invalidations wait for the operator; the other pods will drop everything");
-        }
-        self.bytes += invalidation.size();
-        self.waiting.insert(self.next, Waiting { invalidation, stamp: None, waiters });
-        self.next += 1;
-        Receipt(Some(receipt))
+    pub fn newest_own(&self) -> u64 {
+        self.newest_own
     }
 
-    /// For a new stream, whose operator may know none of them.
+    /// They are logged in order, so all of its own up to this one are.
+    pub fn newest_own_logged(&self) -> u64 {
+        self.newest_own_logged
+    }
+
+    /// Its number, what is sent for it, and its receipt.
+    pub fn push(&mut self, mut invalidation: Invalidation) -> (u64, &Invalidation, Receipt) {
+        let (settled, receipt) = oneshot::channel();
+        let mut waiters = vec![settled];
+        if self.is_full() {
+            let merged = std::mem::take(&mut self.waiting).into_values().flat_map(|waiting| waiting.waiters);
+            waiters.extend(merged.filter(|waiter| !waiter.is_closed()));
+            (invalidation, self.bytes, self.numbers) = (Invalidation::everything(), 0, HashMap::new());
+            self.overflows += 1;
+            tracing::warn!("too many invalidations wait to be logged; the other pods will drop everything");
+        }
+        let number = self.newest + 1;
+        self.newest_own = number;
+        let id = format!("{}{number}", self.sender);
+        (number, &self.keep(Waiting { id, invalidation, stamp: None, waiters }).invalidation, Receipt(Some(receipt)))
+    }
+
+    /// Keeps another sidecar's record until it is durable, while there is room to spare.
+    pub fn relay(&mut self, record: &Record) {
+        // A CacheInvalidation, which has a slash in its id, is durable before it is sent.
+        let is_known =
+            record.id.contains('/') || record.id.starts_with(&self.sender) || self.numbers.contains_key(&record.id);
+        if !is_known && self.waiting.len() < MAX_WAITING / 2 && self.bytes < MAX_WAITING_BYTES / 2 {
+            self.keep(Waiting {
+                id: record.id.clone(),
+                invalidation: record.invalidation.clone(),
+                stamp: None,
+                waiters: Vec::new(),
+            });
+        }
+    }
+
+    fn is_full(&self) -> bool {
+        self.waiting.len() >= MAX_WAITING || self.bytes > MAX_WAITING_BYTES
+    }
+
+    fn keep(&mut self, waiting: Waiting) -> &Waiting {
+        self.newest += 1;
+        self.bytes += waiting.invalidation.size();
+        self.numbers.insert(waiting.id.clone(), self.newest);
+        self.waiting.entry(self.newest).or_insert(waiting)
+    }
+
     pub fn rewind(&mut self) {
         (self.first_unsent, self.first_unsettled) = (0, 0);
         self.waiting.values_mut().for_each(|waiting| waiting.stamp = None);
     }
 
-    pub fn take_unsent(&mut self) -> Vec<FromSidecar> {
-        let unsent = self.waiting.range(std::mem::replace(&mut self.first_unsent, self.next)..);
-        let submit = |(number, waiting): (&u64, &Waiting)| FromSidecar::Submit {
-            id: format!("{}{number}", self.sender),
-            invalidation: waiting.invalidation.clone(),
-        };
-        unsent.map(submit).collect()
+    /// A batch, and whether there is more. Writing all at once could block both ends of the stream.
+    pub fn take_unsent(&mut self) -> (Vec<FromSidecar>, bool) {
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        for (number, waiting) in self.waiting.range(self.first_unsent..).filter(|(_, waiting)| waiting.stamp.is_none())
+        {
+            if bytes > BATCH_BYTES {
+                self.first_unsent = *number;
+                return (batch, true);
+            }
+            bytes += waiting.invalidation.size() + waiting.id.len();
+            batch.push(FromSidecar::Submit { id: waiting.id.clone(), invalidation: waiting.invalidation.clone() });
+        }
+        self.first_unsent = self.newest + 1;
+        (batch, false)
     }
 
     /// Notes the stamp of a record. True if the record is this sidecar's own.
     pub fn stamp(&mut self, id: &str, stamp: Stamp) -> bool {
-        let Some(number) = id.strip_prefix(&self.sender).and_then(|number| number.parse::<u64>().ok()) else {
-            return false;
-        };
-        self.waiting.entry(number).and_modify(|waiting| waiting.stamp = Some(stamp));
-        true
+        if let Some(waiting) = self.numbers.get(id).and_then(|number| self.waiting.get_mut(number)) {
+            waiting.stamp = Some(stamp);
+        }
+        let own = id.strip_prefix(&self.sender).and_then(|number| number.parse().ok());
+        self.newest_own_logged = self.newest_own_logged.max(own.unwrap_or(0).min(self.newest_own));
+        own.is_some()
     }
 
     pub fn progress(&mut self, durable: Stamp, settled: Stamp) {
@@ -110,7 +177,9 @@ impl Outbox {
             && is_through(oldest.get(), durable)
             && oldest.get().waiters.iter().all(oneshot::Sender::is_closed)
         {
-            self.bytes -= oldest.remove().invalidation.size();
+            let done = oldest.remove();
+            self.bytes -= done.invalidation.size();
+            self.numbers.remove(&done.id);
         }
     }
 }
@@ -126,15 +195,15 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn an_invalidation_is_repeated_until_it_is_durable() {
         let mut outbox = Outbox::default();
-        let receipt = outbox.push(tag("a"));
-        let sent = outbox.take_unsent();
+        let receipt = outbox.push(tag("a")).2;
+        let sent = outbox.take_unsent().0;
         let [FromSidecar::Submit { id, .. }] = &sent[..] else { panic!("{sent:?}") };
         assert!(outbox.stamp(id, 5) && !outbox.stamp("another-0", 6));
         outbox.progress(4, 5);
         assert!(receipt.wait(Duration::from_secs(1)).await);
         outbox.rewind();
         outbox.progress(9, 9);
-        assert_eq!(outbox.take_unsent(), sent);
+        assert_eq!(outbox.take_unsent().0, sent);
         outbox.stamp(id, 10);
         outbox.progress(10, 10);
         assert_eq!(outbox.len(), 0);
@@ -144,7 +213,7 @@ mod tests {
     fn too_many_become_one_that_takes_everything() {
         let mut outbox = Outbox::default();
         (0..=MAX_WAITING).for_each(|_| drop(outbox.push(tag("a"))));
-        assert!(matches!(&outbox.take_unsent()[..], [FromSidecar::Submit { invalidation, .. }] if invalidation.all));
+        assert!(matches!(&outbox.take_unsent().0[..], [FromSidecar::Submit { invalidation, .. }] if invalidation.all));
         assert_eq!(outbox.overflows, 1);
     }
 }

@@ -8,18 +8,17 @@ use larder_rules::ledger::{Stamp, Verdict};
 use super::{
     Answer,
     fill::{self, Delivery, Order},
-    forward, respond,
+    forward,
+    lookup::{Found, Held, Lookup},
+    respond,
     wanted::{Mismatch, Wanted},
+    writes,
 };
 use crate::{
     Sidecar,
     outcome::{Forward, Outcome, Reason, Served},
     semantics::vary::Vary,
-    store::{
-        entry::{Condition, Entry, Gone},
-        flights::{Boarding, Content, Flight, News, Shared, Ticket},
-        memory::Variants,
-    },
+    store::flights::{Boarding, Content, Flight, News, Shared, Ticket},
     upstream::Failure,
 };
 
@@ -29,130 +28,37 @@ const MAX_WAITS: usize = 3;
 /// answers, and never joining it would end coalescing under a steady flow of invalidations.
 const DOUBTFUL_WAIT: Duration = Duration::from_millis(100);
 
-/// What the cache holds for a request.
-struct Lookup {
-    /// The newest invalidation when the lookup began.
-    stamp: Stamp,
-    closed_flights: u64,
-    variants: Option<Variants>,
-    found: Found,
-}
-
-enum Found {
-    Entry(Arc<Entry>, Condition),
-    Nothing(Forward, Option<Reason>),
-    Personal(Reason),
-}
-
 pub async fn serve(sidecar: &Arc<Sidecar>, wanted: Wanted) -> Answer {
-    let lookup = look_up(sidecar, &wanted);
-    if let Found::Entry(entry, condition) = &lookup.found
-        && let Some(outcome) = reuse(&wanted, entry, condition)
-    {
-        let answer = from_entry(&wanted, entry, condition, outcome);
-        if outcome.served == Served::Stale {
-            refresh_in_background(sidecar, &Arc::new(wanted), &lookup);
-        }
+    let lookup = Lookup::in_memory(sidecar, &wanted);
+    match lookup.held().filter(|held| held.is_fresh_for(&wanted)) {
+        Some(held) => from_entry(&wanted, held, Outcome::new(Served::Hit, None, None)),
+        None => Box::pin(serve_without_hit(sidecar, Arc::new(wanted), lookup)).await,
+    }
+}
+
+async fn serve_without_hit(sidecar: &Arc<Sidecar>, wanted: Arc<Wanted>, mut lookup: Lookup) -> Answer {
+    if lookup.held().is_none_or(|held| held.reuse(&wanted).is_none()) {
+        lookup.go_deeper(sidecar, &wanted).await;
+    }
+    let reusable = lookup.held().and_then(|held| Some(from_entry(&wanted, held, held.reuse(&wanted)?)));
+    if reusable.as_ref().map_or(wanted.directives.only_if_cached, |answer| answer.outcome.served == Served::Stale) {
+        refresh_in_background(sidecar, &wanted, &lookup);
+    }
+    if let Some(answer) = reusable {
         return answer;
+    } else if wanted.directives.only_if_cached {
+        let response =
+            respond::plain(StatusCode::GATEWAY_TIMEOUT, "not in the cache, and the request says only-if-cached");
+        return Answer { response, outcome: Outcome::new(Served::Miss, None, Some(Reason::OnlyIfCached)) };
     }
-    Box::pin(serve_miss(sidecar, Arc::new(wanted), lookup)).await
+    let mut miss = Miss { sidecar, arrived: lookup.stamp, vary: lookup.vary(), wanted, lookup };
+    let answer = miss.fetch().await.unwrap_or_else(|failure| Answer::failure(&failure, miss.lookup.outcome()));
+    miss.stale_in_place_of(answer.response.status()).unwrap_or(answer)
 }
 
-fn look_up(sidecar: &Sidecar, wanted: &Wanted) -> Lookup {
-    let (stamp, closed_flights) = (sidecar.invalidations.newest(), sidecar.flights.closed());
-    let variants = sidecar.memory.get(&wanted.key);
-    let now = sidecar.clock.now();
-    let mut found = Found::Nothing(Forward::UriMiss, None);
-    for entry in variants.iter().flat_map(|variants| variants.iter()) {
-        let condition = entry.meta.condition(wanted.rule(), &sidecar.invalidations, now);
-        found = match (wanted.mismatch(&entry.meta), condition) {
-            (None, Ok(condition)) => Found::Entry(entry.clone(), condition),
-            (None, Err(Gone::Invalidated)) => Found::Nothing(Forward::UriMiss, Some(Reason::Invalidated)),
-            (None, Err(Gone::Outlived)) => Found::Nothing(Forward::Stale, None),
-            (Some(_), Err(_)) => continue,
-            (Some(Mismatch::Personal(reason)), _) => Found::Personal(reason),
-            (Some(Mismatch::Credentials(reason)), _) => Found::Nothing(Forward::Request, Some(reason)),
-            (Some(Mismatch::Variant), _) => Found::Nothing(Forward::VaryMiss, None),
-        };
-        if !matches!(found, Found::Nothing(..)) {
-            break;
-        }
-    }
-    Lookup { stamp, closed_flights, variants, found }
-}
-
-/// How an entry may be served without asking the origin, if it may.
-fn reuse(wanted: &Wanted, entry: &Entry, condition: &Condition) -> Option<Outcome> {
-    if is_refused_by_client(wanted, entry, condition) {
-        return None;
-    }
-    let stale = |reason| Some(Outcome::new(Served::Stale, None, Some(reason)));
-    let tolerated = wanted.directives.max_stale.filter(|_| condition.terms.on_request && !condition.expired);
-    match condition.stale_for {
-        None => Some(Outcome::new(Served::Hit, None, None)),
-        Some(_) if condition.is_stale_within(condition.terms.while_revalidating) => stale(Reason::StaleWhileRevalidate),
-        Some(_) if tolerated.is_some_and(|window| condition.is_stale_within(window)) => stale(Reason::MaxStale),
-        Some(_) => None,
-    }
-}
-
-fn is_refused_by_client(wanted: &Wanted, entry: &Entry, condition: &Condition) -> bool {
-    let asked = &wanted.directives;
-    asked.no_cache
-        || asked.max_age.is_some_and(|limit| entry.meta.freshness.initial_age + condition.resident > limit)
-        || asked.min_fresh.is_some_and(|margin| condition.resident + margin > condition.terms.fresh_for)
-}
-
-fn from_entry(wanted: &Wanted, entry: &Entry, condition: &Condition, outcome: Outcome) -> Answer {
-    let response = respond::stored(wanted, entry, Some(condition.resident));
-    Answer { response, outcome: Outcome { ttl: Some(condition.ttl()), ..outcome } }
-}
-
-impl Lookup {
-    fn stale(&self) -> Option<&Arc<Entry>> {
-        if let Found::Entry(entry, _) = &self.found { Some(entry) } else { None }
-    }
-
-    fn vary(&self) -> Option<Vary> {
-        Some(self.variants.as_ref()?.first()?.meta.variant.vary.clone())
-    }
-
-    fn outcome(&self) -> Outcome {
-        let (forward, reason) = match self.found {
-            Found::Entry(_, Condition { stale_for: None, .. }) => (Forward::Request, None),
-            Found::Entry(_, condition) => (Forward::Stale, condition.expired.then_some(Reason::Invalidated)),
-            Found::Nothing(forward, reason) => (forward, reason),
-            Found::Personal(reason) => (Forward::VaryMiss, Some(reason)),
-        };
-        Outcome::new(Served::Miss, Some(forward), reason)
-    }
-
-    /// Whether the store has changed under this key since.
-    fn is_outdated(&self, sidecar: &Sidecar, wanted: &Wanted) -> bool {
-        let address = |variants: &Option<Variants>| variants.as_ref().map(|variants| variants.as_ptr());
-        sidecar.flights.closed() != self.closed_flights
-            && address(&sidecar.memory.get(&wanted.key)) != address(&self.variants)
-    }
-
-    fn new_flight(&self, wanted: &Wanted) -> Flight {
-        Flight { began: self.stamp, subject: wanted.subject(), news: Default::default() }
-    }
-
-    /// Joins the fetch that is under way, if `may_join` it, or else becomes the one to join.
-    fn board(
-        &self,
-        sidecar: &Sidecar,
-        wanted: &Wanted,
-        vary: Option<&Vary>,
-        may_join: impl FnOnce(&Arc<Flight>) -> bool,
-    ) -> Boarding {
-        sidecar.flights.board(
-            wanted.route(vary),
-            may_join,
-            || self.is_outdated(sidecar, wanted),
-            || self.new_flight(wanted),
-        )
-    }
+fn from_entry(wanted: &Wanted, held: &Held, outcome: Outcome) -> Answer {
+    let response = respond::stored(wanted, &held.entry, Some(held.condition.resident));
+    Answer { response, outcome: Outcome { ttl: Some(held.condition.ttl()), tier: Some(held.tier), ..outcome } }
 }
 
 fn refresh_in_background(sidecar: &Arc<Sidecar>, wanted: &Arc<Wanted>, lookup: &Lookup) {
@@ -160,9 +66,11 @@ fn refresh_in_background(sidecar: &Arc<Sidecar>, wanted: &Arc<Wanted>, lookup: &
     if wanted.directives.no_store || matches!(lookup.found, Found::Personal(_)) || known_uncacheable().is_some() {
         return;
     }
-    let boarding = lookup.board(sidecar, wanted, lookup.vary().as_ref(), |flight| is_untouched(sidecar, flight));
-    if let Boarding::Lead(ticket) = boarding {
-        drop(fill::start(sidecar, Order { wanted: wanted.clone(), stale: lookup.stale().cloned(), ticket }));
+    let vary = lookup.vary();
+    if let Boarding::Lead(ticket) = lookup.board(sidecar, wanted, vary.as_ref(), |flight| is_untouched(sidecar, flight))
+    {
+        let stale = lookup.held().map(|held| held.entry.clone());
+        drop(fill::start(sidecar, Order { wanted: wanted.clone(), stale, vary, ticket }));
     }
 }
 
@@ -176,20 +84,6 @@ fn is_untouched(sidecar: &Sidecar, flight: &Flight) -> bool {
         _ => sidecar.invalidations.inspect(|ledger| ledger.judge(&flight.subject, flight.began)),
     };
     verdict == Verdict::Alive
-}
-
-async fn serve_miss(sidecar: &Arc<Sidecar>, wanted: Arc<Wanted>, lookup: Lookup) -> Answer {
-    if wanted.directives.only_if_cached {
-        refresh_in_background(sidecar, &wanted, &lookup);
-        let response =
-            respond::plain(StatusCode::GATEWAY_TIMEOUT, "not in the cache, and the request says only-if-cached");
-        return Answer { response, outcome: Outcome::new(Served::Miss, None, Some(Reason::OnlyIfCached)) };
-    }
-    let timeout = wanted.active.policy.config.request_timeout;
-    let mut miss = Miss { sidecar, arrived: lookup.stamp, vary: lookup.vary(), wanted, lookup };
-    let fetched = tokio::time::timeout(timeout, miss.fetch()).await.unwrap_or(Err(Failure::Timeout));
-    let answer = fetched.unwrap_or_else(|failure| Answer::failure(&failure, miss.lookup.outcome()));
-    miss.stale_in_place_of(answer.response.status()).unwrap_or(answer)
 }
 
 /// A request on its way to the origin.
@@ -223,11 +117,11 @@ impl Miss<'_> {
                     None => abandoned = Some(flight),
                 },
             }
-            self.lookup = look_up(self.sidecar, &self.wanted);
-            if let Found::Entry(entry, condition) = &self.lookup.found
-                && let Some(outcome) = reuse(&self.wanted, entry, condition)
+            self.lookup.renew(self.sidecar, &self.wanted);
+            if let Some(held) = self.lookup.held()
+                && let Some(outcome) = held.reuse(&self.wanted)
             {
-                return Ok(from_entry(&self.wanted, entry, condition, outcome));
+                return Ok(from_entry(&self.wanted, held, outcome));
             }
         }
         self.alone().await
@@ -239,8 +133,10 @@ impl Miss<'_> {
         Some(match &self.lookup.found {
             _ if wanted.directives.no_store => self.pass(Reason::RequestNoStore).await,
             Found::Personal(reason) => self.pass(*reason).await,
-            Found::Entry(_, condition) if !condition.terms.shareable => self.alone().await,
-            _ if wanted.directives.no_cache || wanted.directives.max_age == Some(Duration::ZERO) => self.alone().await,
+            // A fill would go without this client's own parts, and a POST must not be sent a second time with them.
+            _ if wanted.body.is_some() && wanted.is_abridged() => self.pass(Reason::PostOnce).await,
+            Found::Entry(held) if !held.condition.terms.shareable => self.alone().await,
+            _ if wanted.demands_origin() => self.alone().await,
             _ => self.unshared(self.sidecar.flights.uncacheable(&wanted.key, wanted.credentials, now)?).await,
         })
     }
@@ -262,11 +158,15 @@ impl Miss<'_> {
         let wanted = &self.wanted;
         let (origin, parts) = (wanted.binding.origin_index, wanted.parts.clone());
         let response = Box::pin(forward::send(self.sidecar, &wanted.active, origin, parts, wanted.upload())).await?;
+        if wanted.body.is_some() {
+            writes::heed_groups(self.sidecar, response.headers()).await;
+        }
         Ok(Answer { response: response.map(Into::into), outcome: self.lookup.outcome().because(reason) })
     }
 
     async fn lead(&self, ticket: Ticket) -> Result<Answer, Failure> {
-        let order = Order { wanted: self.wanted.clone(), stale: self.lookup.stale().cloned(), ticket };
+        let stale = self.lookup.held().map(|held| held.entry.clone());
+        let order = Order { wanted: self.wanted.clone(), stale, vary: self.vary.clone(), ticket };
         match fill::start(self.sidecar, order).await.map_err(|_| Failure::Abandoned)?? {
             Delivery::Shared { shared, body, cookies } => {
                 if let Some(Mismatch::Personal(reason)) = self.wanted.mismatch(shared.content.meta()) {
@@ -302,6 +202,8 @@ impl Miss<'_> {
         let news = if doubtful { tokio::time::timeout(DOUBTFUL_WAIT, waiting).await.ok()? } else { waiting.await };
         let shared = match news? {
             News::Shared(shared) => shared,
+            // That may have been the other request's doing.
+            News::Failed(Failure::Broken(_) | Failure::Abandoned) => return None,
             News::Failed(failure) => return Some(Err(failure)),
             News::Unshared { reason, status } => {
                 return Some(match self.stale_in_place_of(status) {
@@ -331,6 +233,13 @@ impl Miss<'_> {
 
     fn answer_from(&self, shared: &Shared, body: crate::Body, collapsed: bool) -> Answer {
         let meta = shared.content.meta();
+        if let (Content::Whole(entry), Some(tier)) = (&shared.content, shared.found_in)
+            && let Ok(condition) =
+                meta.condition(self.wanted.rule(), &self.sidecar.invalidations, self.sidecar.clock.now())
+        {
+            let outcome = Outcome { collapsed: true, ..Outcome::new(Served::Hit, None, None) };
+            return from_entry(&self.wanted, &Held { entry: entry.clone(), condition, tier }, outcome);
+        }
         let response = match &shared.content {
             Content::Whole(entry) => respond::stored(&self.wanted, entry, None),
             Content::Arriving { headers, .. } => respond::arriving(&self.wanted, meta, headers, body),
@@ -350,15 +259,15 @@ impl Miss<'_> {
 
     /// The stale entry, if the origin has failed and the entry may stand in for it (RFC 5861 §4).
     fn stale_in_place_of(&self, status: StatusCode) -> Option<Answer> {
-        let entry = self.lookup.stale().filter(|_| fill::is_failure(status))?;
-        let condition =
-            entry.meta.condition(self.wanted.rule(), &self.sidecar.invalidations, self.sidecar.clock.now()).ok()?;
-        let asked = self.wanted.directives.stale_if_error.filter(|_| condition.terms.on_request && !condition.expired);
-        let allowed = !is_refused_by_client(&self.wanted, entry, &condition)
-            && condition.is_stale_within(condition.terms.on_error);
+        let (wanted, mut held) = (&self.wanted, self.lookup.held().filter(|_| fill::is_failure(status))?.clone());
+        held.condition =
+            held.entry.meta.condition(wanted.rule(), &self.sidecar.invalidations, self.sidecar.clock.now()).ok()?;
+        let condition = held.condition;
+        let asked = wanted.directives.stale_if_error.filter(|_| condition.terms.on_request && !condition.expired);
+        let allowed = !held.is_refused_by_client(wanted) && condition.is_stale_within(condition.terms.on_error);
         (allowed || asked.is_some_and(|window| condition.is_stale_within(window))).then(|| {
             let outcome = Outcome::new(Served::Stale, Some(Forward::Stale), Some(Reason::StaleIfError));
-            from_entry(&self.wanted, entry, &condition, Outcome { origin_status: Some(status), ..outcome })
+            from_entry(wanted, &held, Outcome { origin_status: Some(status), ..outcome })
         })
     }
 }

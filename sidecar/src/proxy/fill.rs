@@ -7,10 +7,18 @@ use std::{
 
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body::Body as _;
-use larder_rules::subject::Subject;
+use larder_rules::{Tier, ledger::Verdict, subject::Subject};
 use tokio::sync::oneshot;
 
-use super::{explain::hide_tags, forward, pump::Pump, wanted::Wanted};
+use super::{
+    explain::hide_tags,
+    forward,
+    lookup::keep_in_memory,
+    pump::{Keeping, Pump},
+    turn::{self, Turn},
+    wanted::Wanted,
+    writes,
+};
 use crate::{
     Body, Sidecar,
     outcome::Reason,
@@ -26,6 +34,7 @@ use crate::{
         flights::{Content, News, Shared, Ticket},
         invalidations::Standing,
     },
+    tiers::{self, Positions, disk::Sink, redis::Lock},
     upstream::{Download, Failure},
 };
 
@@ -37,6 +46,8 @@ pub struct Order {
     pub wanted: Arc<Wanted>,
     /// The entry to revalidate or replace.
     pub stale: Option<Arc<Entry>>,
+    /// What the key is known to vary by.
+    pub vary: Option<Vary>,
     pub ticket: Ticket,
 }
 
@@ -60,10 +71,9 @@ pub fn is_failure(status: StatusCode) -> bool {
 
 pub fn start(sidecar: &Arc<Sidecar>, order: Order) -> oneshot::Receiver<Result<Delivery, Failure>> {
     let (leader, delivery) = oneshot::channel();
-    let Order { wanted, stale, ticket } = order;
-    tokio::spawn(
-        Fill { sidecar: sidecar.clone(), wanted, stale, ticket, leader: Some(leader), cookies: Vec::new() }.run(),
-    );
+    let Order { wanted, stale, vary, ticket } = order;
+    let (sidecar, leader, (cookies, positions, lock)) = (sidecar.clone(), Some(leader), Default::default());
+    tokio::spawn(Fill { sidecar, wanted, stale, ticket, leader, cookies, positions, lock }.run(vary));
     delivery
 }
 
@@ -71,18 +81,36 @@ pub struct Fill {
     pub sidecar: Arc<Sidecar>,
     wanted: Arc<Wanted>,
     stale: Option<Arc<Entry>>,
-    pub ticket: Ticket,
+    ticket: Ticket,
     leader: Option<oneshot::Sender<Result<Delivery, Failure>>>,
     cookies: Vec<HeaderValue>,
+    positions: Positions,
+    /// Held while other pods wait for this fetch.
+    lock: Option<Lock>,
 }
 
 impl Fill {
-    async fn run(mut self) {
+    async fn run(mut self, vary: Option<Vary>) {
+        if self.ticket.is_joinable() {
+            match Box::pin(turn::wait(&self.sidecar, &self.wanted, vary.as_ref(), self.ticket.flight.began)).await {
+                Turn::Fetch(lock) => self.lock = lock,
+                Turn::Spared(held) => {
+                    keep_in_memory(&self.sidecar, &self.wanted, &held.entry);
+                    self.ticket.close();
+                    let (content, found_in) = (Content::Whole(held.entry), Some(held.tier));
+                    return self.share(Shared { content, revalidated: false, stored: false, found_in });
+                }
+            }
+        }
+        self.positions = tiers::positions(&self.sidecar);
         let sent = Instant::now();
         let response = match self.ask().await {
             Ok(response) => response,
             Err(failure) => return self.fail(failure),
         };
+        if self.wanted.body.is_some() && writes::heed_groups(&self.sidecar, response.headers()).await {
+            return self.keep_private(response.map(Body::from), Reason::NoStore);
+        }
         let arrival = Arrival { at: SystemTime::now(), delay: sent.elapsed(), luck: fastrand::f32() };
         match self.stale.clone().filter(|_| response.status() == StatusCode::NOT_MODIFIED) {
             Some(stale) => self.revalidate(&stale, response.headers(), arrival),
@@ -101,12 +129,14 @@ impl Fill {
         // The old tags stay, so that a purge of one of them during this fetch is not lost.
         match self.judge(stale.meta.status, &mut headers, &stale.meta.subject, arrival) {
             Ok(meta) => {
-                let entry = Arc::new(Entry::new(meta, headers, stale.body.clone()));
+                let entry = Arc::new(Entry::new(meta, headers, stale.body.clone(), || {
+                    stale.headers.get(header::ETAG).cloned()
+                }));
                 let stored = self.store(&entry);
-                self.share(Shared { content: Content::Whole(entry), revalidated: true, stored });
+                self.share(Shared { content: Content::Whole(entry), revalidated: true, stored, found_in: None });
             }
             Err(reason) => {
-                let mut response = Response::new(stale.body.clone().into());
+                let mut response = Response::new(stale.body.open());
                 (*response.status_mut(), *response.headers_mut()) = (stale.meta.status, headers);
                 self.keep_private(response, reason);
             }
@@ -116,23 +146,34 @@ impl Fill {
     async fn take_in(mut self, mut response: Response<Download>, arrival: Arrival) {
         let status = response.status();
         let length = response.body().size_hint().exact();
-        let mut charge = self.sidecar.memory.open_charge();
         let mut headers = response.headers().clone();
         let judged = self.judge(status, &mut headers, &self.ticket.flight.clone().subject, arrival);
-        let admitted = judged.and_then(|meta| match length {
-            _ if is_failure(status) && self.has_stand_in() => Err(Reason::Status),
-            Some(length) if length > self.sidecar.memory.limits().max_object_size => Err(Reason::TooLarge),
-            Some(length) if !self.sidecar.memory.grow(&mut charge, length) => Err(Reason::OverBudget),
-            _ => Ok(meta),
-        });
-        match admitted {
-            Ok(meta) => {
+        let judged = judged
+            .and_then(|meta| if is_failure(status) && self.has_stand_in() { Err(Reason::Status) } else { Ok(meta) });
+        match judged.and_then(|meta| Ok((self.find_room(&meta, length)?, meta))) {
+            Ok((keeping, meta)) => {
                 // They pin the connection's read buffer for as long as the body takes.
                 response.headers_mut().clear();
-                Pump::new(self, meta, headers, charge, length).run(response.into_body()).await;
+                Pump::new(self, meta, headers, keeping, length).run(response.into_body()).await;
             }
             Err(reason) => self.keep_private(response.map(Body::from), reason),
         }
+    }
+
+    fn find_room(&self, meta: &Meta, length: Option<u64>) -> Result<Keeping, Reason> {
+        let (memory, mut charge) = (&self.sidecar.memory, self.sidecar.memory.open_charge());
+        let refusal = match length {
+            Some(length) if length > memory.limits().max_object_size => Reason::TooLarge,
+            Some(length) if !memory.grow(&mut charge, length) => Reason::OverBudget,
+            _ => return Ok(Keeping::Memory(charge)),
+        };
+        self.disk_sink(meta, length).map(Keeping::Disk).ok_or(refusal)
+    }
+
+    pub fn disk_sink(&self, meta: &Meta, length: Option<u64>) -> Option<Box<Sink>> {
+        let name = self.wanted.place().name(Some(&meta.variant.vary));
+        let is_wanted = self.wanted.rule().uses(Tier::Disk) && self.is_worth_storing(meta);
+        is_wanted.then(|| self.sidecar.tiers.disk.sink(name, length))?.map(Box::new)
     }
 
     /// Decides whether others may have this response. If so, makes its headers fit for them.
@@ -153,7 +194,7 @@ impl Fill {
         if !terms.fixed && !terms.is_worth_storing() {
             return Err(Reason::NoFreshness);
         }
-        if status.is_redirection() && redirects_to_itself(&wanted.binding.key.url, wanted.parts.uri.path(), headers) {
+        if status.is_redirection() && redirects_to_itself(&wanted.binding.key.url, &wanted.parts.uri, headers) {
             return Err(Reason::Redirect);
         }
         let variant = Variant::new(Vary::of(headers).ok_or(Reason::VaryStar)?, wanted.asker(), headers);
@@ -192,10 +233,16 @@ impl Fill {
 
     /// Stores the entry if that is worth it, and ends the joining.
     pub fn store(&mut self, entry: &Arc<Entry>) -> bool {
+        let (worth_it, lock) = (self.is_worth_storing(&entry.meta), self.lock.take());
         let (sidecar, wanted) = (&self.sidecar, &self.wanted);
-        let worth_it = self.is_worth_storing(&entry.meta);
         if worth_it {
-            sidecar.memory.insert(&wanted.key, entry.clone(), |old| old.meta.variant.suits(wanted.asker()));
+            keep_in_memory(sidecar, wanted, entry);
+        }
+        // What an invalidation has overtaken must not replace a newer entry there.
+        if worth_it && sidecar.invalidations.judge(&entry.meta.standing, &entry.meta.subject) == Verdict::Alive {
+            tiers::save(sidecar, wanted.place(), entry, &self.positions, lock);
+        } else {
+            lock.into_iter().for_each(Lock::release);
         }
         sidecar.flights.set_cacheable(&wanted.key, wanted.credentials);
         self.ticket.close();
@@ -217,7 +264,10 @@ impl Fill {
             Reason::OverBudget => {}
             // The old entry may stand in for a failing origin, and one fetch at a time is kind to that.
             _ if is_failure(status) && self.has_stand_in() => {}
-            _ if status.is_server_error() => self.remember_uncacheable(reason, FAILING_FOR),
+            // These say more about the moment or the request than about the page.
+            _ if status.is_server_error() || matches!(status.as_u16(), 400 | 408 | 413 | 414 | 429 | 431) => {
+                self.remember_uncacheable(reason, FAILING_FOR)
+            }
             _ => self.give_up(reason),
         }
         self.ticket.close();
@@ -229,7 +279,9 @@ impl Fill {
     pub fn give_up(&mut self, reason: Reason) {
         if let Some(stale) = &self.stale {
             self.sidecar.memory.remove(&self.wanted.key, |entry| std::ptr::eq(entry, &**stale));
+            tiers::remove(&self.sidecar, self.wanted.place(), &stale.meta.variant.vary);
         }
+        self.lock = None;
         self.remember_uncacheable(reason, UNCACHEABLE_FOR);
         self.ticket.close();
     }

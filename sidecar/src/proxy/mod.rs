@@ -6,8 +6,10 @@ mod controls;
 mod explain;
 mod fill;
 mod forward;
+mod lookup;
 mod pump;
 mod respond;
+mod turn;
 mod wanted;
 mod writes;
 
@@ -64,7 +66,7 @@ pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<In
             }
             Err(wanted::Unread::TooLarge(upload)) => {
                 let outcome = Outcome::bypass(Reason::RequestBody);
-                forward::pass(sidecar, &active, route.origin_index, inbound, upload, outcome).await
+                writes::pass(sidecar, &active, route.origin_index, inbound, upload, outcome).await
             }
             Err(wanted::Unread::Failed(failure)) => {
                 Answer::failure(&failure, Outcome::new(Served::NoCache, None, None))

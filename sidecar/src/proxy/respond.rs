@@ -27,7 +27,7 @@ pub fn plain(status: StatusCode, text: &str) -> Response<Body> {
 
 /// `resident` is its time in the cache; none if it has just arrived.
 pub fn stored(wanted: &Wanted, entry: &Entry, resident: Option<Duration>) -> Response<Body> {
-    shared(wanted, &entry.meta, &entry.headers, entry.body.clone().into(), resident)
+    shared(wanted, &entry.meta, &entry.headers, entry.body.open(), resident)
 }
 
 pub fn arriving(wanted: &Wanted, meta: &Meta, headers: &HeaderMap, body: Body) -> Response<Body> {

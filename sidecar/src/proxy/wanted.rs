@@ -24,6 +24,7 @@ use crate::{
         entry::{Entry, Key, Meta},
         flights::Route,
     },
+    tiers::Place,
     upstream::{Failure, Upload},
 };
 
@@ -104,6 +105,15 @@ impl Wanted {
         Asker { headers: &self.parts.headers, cookie: self.fill_cookie.as_ref() }
     }
 
+    pub fn place(&self) -> Place<'_> {
+        Place { realm: &self.active.realm, key: &self.key, rule: self.rule(), asker: self.asker() }
+    }
+
+    /// Whether the client insists on the origin's word.
+    pub fn demands_origin(&self) -> bool {
+        self.directives.no_cache || self.directives.max_age == Some(std::time::Duration::ZERO)
+    }
+
     pub fn route(&self, vary: Option<&Vary>) -> Route {
         let variant = vary.map(|vary| {
             let encodings = vary.on_encoding.then(|| Encodings::accepted(&self.parts.headers));
@@ -131,7 +141,17 @@ impl Wanted {
 
     /// Whether a fill leaves off something that the client's own answer may depend on.
     pub fn is_abridged(&self) -> bool {
-        self.drops_query || self.drops_cookies || self.parts.headers.contains_key(header::RANGE)
+        let has = |name| self.parts.headers.contains_key(name);
+        self.drops_query || self.drops_cookies || has("range") || self.unkeyed_address_headers().any(has)
+    }
+
+    /// The scheme stays on a fill, or an app that insists on https would only ever redirect.
+    fn unkeyed_address_headers(&self) -> impl Iterator<Item = &'static str> {
+        let policy = &self.binding.key;
+        let is_unkeyed = move |name: &&str| {
+            !policy.url.host && *name != "x-forwarded-proto" && !name.parse().is_ok_and(|name| policy.has_header(&name))
+        };
+        ADDRESS_HEADERS.into_iter().filter(is_unkeyed)
     }
 
     /// Whether a fill asks for just what the client did, so that trying one costs nothing.
@@ -161,12 +181,7 @@ impl Wanted {
         if self.directives.only_if_cached {
             headers.remove(header::CACHE_CONTROL);
         }
-        if !policy.url.host {
-            // The scheme stays, or an app that insists on https would only ever redirect.
-            let unkeyed =
-                |name: &&str| *name != "x-forwarded-proto" && !name.parse().is_ok_and(|n| policy.has_header(&n));
-            ADDRESS_HEADERS.into_iter().filter(unkeyed).for_each(|name| _ = headers.remove(name));
-        }
+        self.unkeyed_address_headers().for_each(|name| _ = headers.remove(name));
         // On a POST, validators would be preconditions.
         if let Some(stale) = stale.filter(|_| self.body.is_none()) {
             add_validators(headers, stale);

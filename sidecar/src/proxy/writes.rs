@@ -17,6 +17,8 @@ use crate::{
     upstream::{Failure, Upload},
 };
 
+const LONGEST_PART: usize = 1024;
+
 pub async fn pass(
     sidecar: &Arc<Sidecar>,
     active: &Arc<Active>,
@@ -31,26 +33,38 @@ pub async fn pass(
         let host = inbound.parts.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
         let (host, target) = (host.to_owned(), inbound.parts.uri.clone());
         let result = forward::try_pass(&sidecar, &active, origin, inbound, body).await;
-        let mut outcome = outcome;
-        if let Some(invalidation) = outdated(&active, &host, &target, result.as_ref()) {
-            let receipt = sidecar.invalidate(invalidation, Source::App);
-            if let Some(limit) = active.policy.config.wait_for_fleet
-                && !receipt.wait(limit).await
-            {
-                outcome = outcome.because(Reason::FleetPending);
-            }
-        }
+        // The rules may have changed while the app was at work.
+        let invalidation = outdated(&sidecar.active.load(), &host, &target, result.as_ref());
+        let outcome =
+            if announce(&sidecar, invalidation).await { outcome } else { outcome.because(Reason::FleetPending) };
         result.map_or_else(|failure| Answer::failure(&failure, outcome), |response| Answer { response, outcome })
     });
     write.await.unwrap_or_else(|_| Answer::failure(&Failure::Abandoned, outcome))
 }
 
-fn outdated(
-    active: &Active,
-    host: &str,
-    target: &Uri,
-    result: Result<&Response<Body>, &Failure>,
-) -> Option<Invalidation> {
+/// For the answer to a POST that was taken for a query. True if it names groups, and so was a write after all.
+pub async fn heed_groups(sidecar: &Sidecar, headers: &HeaderMap) -> bool {
+    let tags = tags::read(headers, &CACHE_GROUP_INVALIDATION);
+    let is_write = !tags.is_empty();
+    announce(sidecar, Invalidation { tags, ..Invalidation::default() }).await;
+    is_write
+}
+
+/// False if the config has the answer wait for the fleet, and that took too long.
+async fn announce(sidecar: &Sidecar, invalidation: Invalidation) -> bool {
+    if invalidation.is_empty() {
+        return true;
+    }
+    let fits = invalidation.size() <= MAX_SELECTOR_BYTES;
+    let receipt = sidecar.invalidate(if fits { invalidation } else { Invalidation::everything() }, Source::App);
+    let limit = sidecar.active.load().policy.config.wait_for_fleet;
+    match limit {
+        Some(limit) => receipt.wait(limit).await,
+        None => true,
+    }
+}
+
+fn outdated(active: &Active, host: &str, target: &Uri, result: Result<&Response<Body>, &Failure>) -> Invalidation {
     let mut urls = Vec::new();
     let mut invalidation = Invalidation::default();
     let own = (target.path().to_owned(), target.query().unwrap_or_default().to_owned());
@@ -68,13 +82,22 @@ fn outdated(
     }
     // A pod that has no rules yet cannot know what the others store.
     urls.retain(|(path, _)| active.version.is_none() || active.policy.may_store(path));
-    let authority = if host.is_empty() { String::new() } else { format!("http://{host}") };
-    invalidation.urls = urls.into_iter().map(|(path, query)| format!("{authority}{path}?{query}")).collect();
-    invalidation.urls.dedup();
-    if invalidation.size() > MAX_SELECTOR_BYTES {
-        return Some(Invalidation::everything());
+    let authority = if host.is_empty() || host.len() > LONGEST_PART { String::new() } else { format!("http://{host}") };
+    urls.dedup();
+    // A client chooses these, so a long one is widened a little rather than allowed to make the whole too large.
+    for (path, query) in urls {
+        match (path.len(), query.len()) {
+            (..=LONGEST_PART, ..=LONGEST_PART) => invalidation.urls.push(format!("{authority}{path}?{query}")),
+            (..=LONGEST_PART, _) => invalidation.urls.push(format!("{authority}{path}")),
+            _ => invalidation.path_prefixes.push(whole_escapes(&path[..path.floor_char_boundary(LONGEST_PART)]).into()),
+        }
     }
-    (!invalidation.is_empty()).then_some(invalidation)
+    invalidation
+}
+
+/// Without an escape that the cut has split.
+fn whole_escapes(cut: &str) -> &str {
+    cut.rfind('%').filter(|at| at + 3 > cut.len()).map_or(cut, |at| &cut[..at])
 }
 
 /// The paths and queries that Location and Content-Location name on the request's own host.

@@ -1,6 +1,6 @@
 //! Whether a response may go to anybody but the client that asked for it (RFC 9111 §3).
 
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, StatusCode, Uri, header};
 use larder_rules::{Rule, Ttl, invalidation::Url, key::UrlShape};
 use serde::{Deserialize, Serialize};
 
@@ -60,17 +60,23 @@ pub fn judge(
     if let Some((_, reason)) = forbidden.into_iter().find(|(applies, _)| *applies) {
         return Err(reason);
     }
+    let has_lifetime = freshness.deliberate && !directives.no_cache;
     Ok(Credentials {
-        authorization: directives.public || directives.must_revalidate || directives.s_maxage.is_some(),
+        // With no lifetime, the last two say "ask me every time", which is no leave to share.
+        authorization: directives.public
+            || (has_lifetime && (directives.must_revalidate || directives.s_maxage.is_some())),
         // An origin that says nothing about caching has not promised that its page is the same for everybody.
         cookies: freshness.deliberate || has_member(headers, &header::VARY, "cookie"),
     })
 }
 
-/// Whether a redirect leads to a URL with the same key, so that storing it would make a loop: to https or to another
-/// host where the key has neither, or to another case or a trailing slash that the key ignores.
-pub fn redirects_to_itself(shape: &UrlShape, path: &str, headers: &HeaderMap) -> bool {
+/// Whether a redirect may lead to a URL with the same key, so that storing it would make a loop: to another host or
+/// scheme, another order of parameters, or a case or a trailing slash that the key ignores.
+pub fn redirects_to_itself(shape: &UrlShape, request: &Uri, headers: &HeaderMap) -> bool {
     let Some(location) = headers.get(header::LOCATION).and_then(|value| value.to_str().ok()) else { return false };
-    let lossy = !shape.host || shape.lowercase_path || shape.ignore_trailing_slash;
-    lossy && Url::parse(location).is_none_or(|target| shape.path(target.path) == shape.path(path))
+    let absolute = if location.starts_with("//") { format!("http:{location}") } else { location.to_owned() };
+    match Url::parse(&absolute) {
+        Some(target) => shape.is_same((target.path, target.query), (request.path(), request.query())),
+        None => location.contains('?') || shape.lowercase_path || shape.ignore_trailing_slash,
+    }
 }

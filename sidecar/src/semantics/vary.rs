@@ -2,15 +2,18 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
+use serde::{Deserialize, Serialize};
+
 use super::{
     encoding::{Encodings, weighted},
     fields::{joined, members},
 };
 
 /// The request headers that a response depends on.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Vary {
     /// Sorted, and without Accept-Encoding.
+    #[serde(with = "names")]
     pub names: Box<[HeaderName]>,
     pub on_encoding: bool,
 }
@@ -32,6 +35,11 @@ impl Vary {
         names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
         Some(Self { names: names.into(), on_encoding })
+    }
+
+    /// Whether it depends on any.
+    pub fn is_some(&self) -> bool {
+        self.on_encoding || !self.names.is_empty()
     }
 
     pub fn on_cookie(&self) -> bool {
@@ -63,18 +71,18 @@ fn meaning(name: &HeaderName, asker: Asker<'_>) -> Option<Vec<u8>> {
         "x-forwarded-host" if !headers.contains_key(name) => Some(joined(headers, &header::HOST, ",")),
         _ if !headers.contains_key(name) => None,
         "authorization" | "user-agent" => Some(joined(headers, name, "\n")),
+        // The order stays, since servers take the first among equal weights.
         "accept-language" => {
-            let ranges = members(headers, name).map(weighted);
-            let mut ranges: Vec<_> = ranges.map(|(tag, q)| [&tag.to_ascii_lowercase(), q].join(&b';')).collect();
-            ranges.sort();
-            Some(ranges.join(&b','))
+            let ranges =
+                members(headers, name).map(weighted).map(|(tag, q)| [&tag.to_ascii_lowercase(), q].join(&b';'));
+            Some(ranges.collect::<Vec<_>>().join(&b','))
         }
         _ => Some(members(headers, name).collect::<Vec<_>>().join(&b',')),
     }
 }
 
 /// The request that a stored response answered, as far as it matters.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Variant {
     pub vary: Vary,
     pub digest: u128,
@@ -100,5 +108,18 @@ impl Variant {
             || self.applied.is_some_and(|applied| {
                 accepted.includes(applied) && (applied != Encodings::IDENTITY || self.offered.includes(accepted))
             })
+    }
+}
+
+mod names {
+    use http::HeaderName;
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    pub fn serialize<S: Serializer>(names: &[HeaderName], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(names.iter().map(HeaderName::as_str))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Box<[HeaderName]>, D::Error> {
+        Vec::<String>::deserialize(deserializer)?.iter().map(|name| name.parse().map_err(D::Error::custom)).collect()
     }
 }

@@ -87,7 +87,7 @@ fn status(sidecar: &Sidecar) -> Value {
         "ruleSet": active.version,
         "rules": rules.collect::<Vec<_>>(),
         "origins": origins.collect::<Vec<_>>(),
-        "problems": active.problems,
+        "problems": sidecar.problems(),
         "memory": { "keys": usage.keys, "storedBytes": usage.stored, "budgetBytes": sidecar.memory.limits().size },
         "operator": (sidecar.settings.home == Home::Pod).then(|| sidecar.fleet.status()),
     })

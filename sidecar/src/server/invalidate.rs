@@ -9,7 +9,7 @@ use larder_rules::Invalidation;
 use serde_json::{Map, Value, json};
 
 use super::admin::{Reply, error, json_reply};
-use crate::{Sidecar, Source};
+use crate::{Home, Sidecar, Source};
 
 const MAX_BODY: usize = 128 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -35,7 +35,10 @@ pub async fn handle(sidecar: &Sidecar, body: Incoming) -> Reply {
         return json_reply(StatusCode::ACCEPTED, &json!({ "status": "accepted" }));
     }
     let limit = sidecar.active.load().policy.config.wait_for_fleet.unwrap_or(FLEET_TIMEOUT);
-    if receipt.wait(limit).await {
+    let redis = sidecar.active.load().redis.as_ref().map(|redis| redis.settings.timeout);
+    // Alone, it holds once it holds here; others with the same Redis hear of it as soon as that allows.
+    let alone = sidecar.settings.home == Home::Standalone;
+    if receipt.wait(redis.filter(|_| alone).unwrap_or(limit)).await || alone {
         json_reply(StatusCode::OK, &json!({ "status": "invalidated" }))
     } else {
         let pending = "it holds in this pod and is still on its way to others; a pod or the operator is out of reach";

@@ -3,6 +3,7 @@
 mod admin;
 mod invalidate;
 mod socket;
+pub(crate) mod stall;
 mod traffic;
 mod upkeep;
 
@@ -13,10 +14,11 @@ use admin::Routes;
 use tokio::{net::TcpListener, task::JoinSet};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::Sidecar;
+use crate::{Sidecar, tiers::redis};
 
 /// Kubernetes kills a container 30 s after its pod's end began, unless the pod says otherwise.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 const BACKLOG: u32 = 4096;
 
 pub struct Listeners {
@@ -53,6 +55,7 @@ pub async fn serve(sidecar: Arc<Sidecar>, listeners: Listeners, stop: impl Futur
         background.spawn(admin::serve(sidecar.clone(), health, Routes { admin: false, health: true }, drain.clone()));
     }
     background.spawn(upkeep::run(sidecar.clone()));
+    background.spawn(redis::supervise(sidecar.clone()));
     traffic::serve(&sidecar, listeners.traffic, &drain, stop).await;
     tracing::info!(connections = drain.connections.len(), "draining");
     drain.closing.cancel();
@@ -61,6 +64,8 @@ pub async fn serve(sidecar: Arc<Sidecar>, listeners: Listeners, stop: impl Futur
     if tokio::time::timeout(DRAIN_TIMEOUT, drain.connections.wait()).await.is_err() {
         tracing::warn!(connections = drain.connections.len(), "gave up on connections that were still open");
     }
+    let flushing = async { tokio::join!(sidecar.tiers.disk.flush(), sidecar.tiers.redis.flush()) };
+    let _ = tokio::time::timeout(FLUSH_TIMEOUT, flushing).await;
 }
 
 /// The next connection. A failed accept, as when descriptors run out, must neither end the server nor spin.

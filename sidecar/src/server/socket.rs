@@ -16,7 +16,7 @@ use tokio::{
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 /// A client that takes nothing for this long is dropped, with the memory that it pins.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+pub const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Socket {
     stream: TcpStream,

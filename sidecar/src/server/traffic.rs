@@ -21,7 +21,11 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Drain, accept, socket::Socket};
+use super::{
+    Drain, accept,
+    socket::{Socket, WRITE_TIMEOUT},
+    stall::Watched,
+};
 use crate::{
     Body, Sidecar,
     proxy::{self, MAX_HEAD_BYTES},
@@ -122,6 +126,9 @@ impl Connection {
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Body>, Infallible> {
         let version = *self.version.get_or_init(|| request.version());
         let mut response = proxy::handle(&self.sidecar, &self.client, request).await;
+        if version == Version::HTTP_2 && response.body().holds_much() {
+            response = response.map(|body| Watched::new(body, WRITE_TIMEOUT).into());
+        }
         let closes = version != Version::HTTP_2 && response.status() != StatusCode::SWITCHING_PROTOCOLS;
         if closes && self.drain.closing.is_cancelled() {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));

@@ -25,9 +25,9 @@ pub async fn run(sidecar: Arc<Sidecar>) {
         let active = sidecar.active.load_full();
         active.targets.iter().flatten().for_each(|target| target.upstream.close_idle_connections());
         sidecar.memory.evict();
-        if !active.policy.config.secrets().is_empty() {
+        if !active.policy.config.secrets().is_empty() || active.disk.is_some() {
             let sidecar = sidecar.clone();
-            let _ = tokio::task::spawn_blocking(move || sidecar.reload_secrets()).await;
+            let _ = tokio::task::spawn_blocking(move || (sidecar.reload_secrets(), sidecar.keep_disk())).await;
         }
         let is_due = sidecar.invalidations.newest() != swept_through || swept_at.elapsed() >= SWEEP_INTERVAL;
         if is_due && swept_at.elapsed() >= rest {

@@ -12,6 +12,7 @@ use larder_rules::{
 
 use super::invalidations::{Invalidations, Standing};
 use crate::{
+    Body,
     clock::Moment,
     semantics::{
         fields::compacted,
@@ -19,6 +20,7 @@ use crate::{
         storability::Credentials,
         vary::Variant,
     },
+    tiers::disk::DiskBody,
 };
 
 /// A cache key within the scope of its rule.
@@ -87,27 +89,66 @@ impl Meta {
     }
 }
 
+#[derive(Clone, Debug)]
+pub enum Payload {
+    Memory(Bytes),
+    /// Too large for memory.
+    Disk(Arc<DiskBody>),
+}
+
+impl Default for Payload {
+    fn default() -> Self {
+        Self::Memory(Bytes::new())
+    }
+}
+
+impl Payload {
+    pub fn length(&self) -> u64 {
+        match self {
+            Self::Memory(bytes) => bytes.len() as u64,
+            Self::Disk(body) => body.length,
+        }
+    }
+
+    pub fn open(&self) -> Body {
+        match self {
+            Self::Memory(bytes) => bytes.clone().into(),
+            Self::Disk(body) => body.open().into(),
+        }
+    }
+}
+
 #[derive(Debug)]
 pub struct Entry {
     pub meta: Arc<Meta>,
     /// As clients get them, but for Age.
     pub headers: HeaderMap,
-    pub body: Bytes,
+    pub body: Payload,
     /// Whether the ETag is the cache's own, and so means nothing to the origin.
     pub own_etag: bool,
 }
 
 impl Entry {
-    pub fn new(meta: Arc<Meta>, mut headers: HeaderMap, body: Bytes) -> Self {
+    /// `tag` gives the ETag for a response that has none.
+    pub fn new(
+        meta: Arc<Meta>,
+        mut headers: HeaderMap,
+        body: Payload,
+        tag: impl FnOnce() -> Option<HeaderValue>,
+    ) -> Self {
         if meta.status != StatusCode::NO_CONTENT {
-            headers.insert(header::CONTENT_LENGTH, body.len().into());
+            headers.insert(header::CONTENT_LENGTH, body.length().into());
         }
-        // From the content alone, so that every pod gives the same.
         let own_etag = meta.status == StatusCode::OK && !headers.contains_key(header::ETAG);
-        if own_etag && let Ok(tag) = HeaderValue::try_from(format!("\"{:.32}\"", blake3::hash(&body).to_hex())) {
+        if own_etag && let Some(tag) = tag() {
             headers.insert(header::ETAG, tag);
         }
         Self { meta, headers: compacted(&headers), body, own_etag }
+    }
+
+    /// An ETag from the content alone, so that every pod gives the same.
+    pub fn tag_for(content: blake3::Hash) -> Option<HeaderValue> {
+        HeaderValue::try_from(format!("\"{:.32}\"", content.to_hex())).ok()
     }
 
     /// The headers as the origin sent them, as far as they were stored.
@@ -124,6 +165,10 @@ impl Entry {
         const STRUCTURES: usize = 800;
         const PER_FIELD: usize = 120;
         let values: usize = self.headers.values().map(HeaderValue::len).sum();
-        STRUCTURES + PER_FIELD * self.headers.capacity() + values + self.meta.subject.size() + self.body.len()
+        STRUCTURES
+            + PER_FIELD * self.headers.capacity()
+            + values
+            + self.meta.subject.size()
+            + self.body.length() as usize
     }
 }

@@ -11,7 +11,7 @@ use std::{
 };
 
 use http::{HeaderMap, StatusCode};
-use larder_rules::{ledger::Stamp, subject::Subject};
+use larder_rules::{Tier, ledger::Stamp, subject::Subject};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -63,6 +63,8 @@ pub struct Shared {
     pub content: Content,
     pub revalidated: bool,
     pub stored: bool,
+    /// Set if another pod has fetched it.
+    pub found_in: Option<Tier>,
 }
 
 pub enum Content {
@@ -81,7 +83,7 @@ impl Content {
     /// The body from its start, unless it is too late for that.
     pub fn open(&self) -> Option<Body> {
         match self {
-            Self::Whole(entry) => Some(entry.body.clone().into()),
+            Self::Whole(entry) => Some(entry.body.open()),
             Self::Arriving { spool, .. } => spool.reader().map(Body::from),
         }
     }
@@ -135,6 +137,10 @@ impl Flights {
         Boarding::Lead(ticket)
     }
 
+    pub fn is_under_way(&self, route: &Route) -> bool {
+        self.joinable.lock().contains_key(route)
+    }
+
     /// A flight that nobody can join.
     pub fn alone(self: &Arc<Self>, new: impl FnOnce() -> Flight) -> Option<Ticket> {
         (self.in_flight() < MAX_FLIGHTS as u64).then(|| {
@@ -174,6 +180,10 @@ pub struct Ticket {
 }
 
 impl Ticket {
+    pub fn is_joinable(&self) -> bool {
+        self.route.is_some()
+    }
+
     /// Lets nobody else join. Whatever the fill stores must be stored by now.
     pub fn close(&mut self) {
         let Some(route) = self.route.take() else { return };

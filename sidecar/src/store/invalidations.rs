@@ -32,6 +32,10 @@ impl Standing {
     pub fn since(began: Stamp) -> Self {
         Self { judged_through: began.into(), expired_by: NOT_EXPIRED.into() }
     }
+
+    pub fn expire(&self, at: Moment) {
+        self.expired_by.fetch_min(at.as_micros() as Stamp, Release);
+    }
 }
 
 impl Invalidations {

@@ -60,7 +60,7 @@ impl Memory {
         }
         let (old, new) = (self.shelf.load_full(), Shelf::new(limits));
         for (key, variants) in &old.entries {
-            if variants.iter().all(|entry| entry.body.len() as u64 <= limits.max_object_size) {
+            if variants.iter().all(|entry| entry.body.length() <= limits.max_object_size) {
                 new.entries.insert(Key::clone(&key), variants);
             }
         }

@@ -41,7 +41,6 @@ struct State {
     whole: Option<Bytes>,
     end: Option<End>,
     charge: Option<Charge>,
-    overflowed: bool,
     places: HashMap<u64, Place>,
     next_reader: u64,
 }
@@ -74,7 +73,7 @@ impl Spool {
     /// None once the start of the body is no longer kept, or the origin has failed.
     pub fn reader(self: &Arc<Self>) -> Option<Reader> {
         let mut state = self.state.lock();
-        if state.overflowed || matches!(state.end, Some(End::Broken)) {
+        if state.base > 0 || matches!(state.end, Some(End::Broken)) {
             return None;
         }
         state.next_reader += 1;
@@ -86,6 +85,12 @@ impl Spool {
     pub fn reserve(&self, capacity: usize) {
         let buffer = &mut self.state.lock().buffer;
         buffer.reserve_exact(capacity.saturating_sub(buffer.len()));
+    }
+
+    /// A piece of what has been pushed, while nothing has been drained.
+    pub fn copy_from(&self, offset: usize) -> Vec<u8> {
+        let buffer = &self.state.lock().buffer;
+        buffer[offset.min(buffer.len())..(offset + PIECE).min(buffer.len())].to_vec()
     }
 
     pub fn push(&self, data: &[u8]) {
@@ -110,10 +115,8 @@ impl Spool {
     }
 
     /// Keeps the charge for a buffer that will become no entry, until its readers are through with it.
-    pub fn hold(&self, charge: Option<Charge>) {
-        if charge.is_some() {
-            self.state.lock().charge = charge;
-        }
+    pub fn hold(&self, charge: Charge) {
+        self.state.lock().charge = Some(charge);
     }
 
     /// Unless the body has ended, makes every reader's transfer fail.
@@ -133,10 +136,14 @@ impl Spool {
         loop {
             let since = {
                 let mut state = self.state.lock();
-                state.overflowed = true;
                 let length = state.length();
-                let Some(slowest) = state.slowest().map(|offset| offset.min(length)) else { return false };
-                if length - slowest <= WINDOW {
+                let Some(slowest) = state.slowest().map(|offset| offset.min(length)) else {
+                    (state.buffer, state.base, state.charge) = (Vec::new(), length, None);
+                    return false;
+                };
+                if length <= WINDOW {
+                    return true;
+                } else if length - slowest <= WINDOW {
                     let consumed = (slowest - state.base) as usize;
                     state.buffer.drain(..consumed);
                     state.buffer.shrink_to(4 * WINDOW as usize);

@@ -3,7 +3,10 @@
 use std::{
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
     time::Duration,
 };
 
@@ -91,13 +94,17 @@ impl Connector {
         Ok(sender)
     }
 
-    pub async fn http2(&self) -> Result<http2::SendRequest<Upload>, Failure> {
+    /// `max_streams` follows what the origin allows.
+    pub async fn http2(&self, max_streams: Arc<AtomicUsize>) -> Result<http2::SendRequest<Upload>, Failure> {
         let stream = TokioIo::new(self.open(|tls| &tls.http2).await?);
         let mut builder = http2::Builder::new(TokioExecutor::new());
         // Each stream's window is small beside the connection's, so that a few stalled clients block no others.
         builder.timer(TokioTimer::new()).initial_stream_window_size(256 << 10).initial_connection_window_size(32 << 20);
-        let (sender, connection) = builder.max_header_list_size(READ_BUFFER as u32).handshake(stream).await?;
-        tokio::spawn(connection);
+        let (sender, mut connection) = builder.max_header_list_size(READ_BUFFER as u32).handshake(stream).await?;
+        tokio::spawn(std::future::poll_fn(move |cx| {
+            max_streams.store(connection.current_max_send_streams(), Ordering::Relaxed);
+            std::pin::Pin::new(&mut connection).poll(cx)
+        }));
         Ok(sender)
     }
 

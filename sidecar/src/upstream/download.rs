@@ -10,11 +10,11 @@ use std::{
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::pool::Lease;
+use super::pool::{LONGEST_TURN, Lease};
 
-/// A body up to this size fits the buffers, so no client can hold it up.
+/// A body up to this size fits the buffers, so no HTTP/1 client can hold it up, and it needs no timer task.
 const SMALL: u64 = 32 * 1024;
 
 pub struct Download {
@@ -23,7 +23,9 @@ pub struct Download {
     /// None for a live stream.
     longest_silence: Option<Duration>,
     timer: Option<Pin<Box<Sleep>>>,
-    waiting: bool,
+    began: Instant,
+    /// When the present wait for the origin began.
+    waiting_since: Option<Instant>,
 }
 
 impl Download {
@@ -35,17 +37,22 @@ impl Download {
         } else if body.size_hint().exact().is_none_or(|length| length > SMALL) {
             lease.limit_turn();
         }
-        Self { body, lease, longest_silence, timer: None, waiting: false }
+        Self { body, lease, longest_silence, timer: None, began: Instant::now(), waiting_since: None }
     }
 
     fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Some(limit) = self.longest_silence else { return Poll::Pending };
-        match &mut self.timer {
-            Some(timer) if !self.waiting => timer.as_mut().reset(Instant::now() + limit),
-            _ => {}
+        let end_of_silence = *self.waiting_since.get_or_insert_with(Instant::now) + limit;
+        let end_of_turn = Some(self.began + LONGEST_TURN).filter(|end| self.lease.has_slot() && *end < end_of_silence);
+        for deadline in end_of_turn.into_iter().chain([end_of_silence]) {
+            let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+            if timer.deadline() != deadline {
+                timer.as_mut().reset(deadline);
+            }
+            ready!(timer.as_mut().poll(cx));
+            self.lease.free_slot();
         }
-        self.waiting = true;
-        self.timer.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(cx)
+        Poll::Ready(())
     }
 }
 
@@ -58,7 +65,7 @@ impl Body for Download {
             ready!(self.poll_silence(cx));
             return Poll::Ready(Some(Err(io::Error::new(io::ErrorKind::TimedOut, "the origin fell silent"))));
         };
-        self.waiting = false;
+        self.waiting_since = None;
         match &frame {
             Some(Ok(frame)) if frame.is_data() && !self.body.is_end_stream() => {}
             Some(Ok(_)) | None => self.lease.end(),

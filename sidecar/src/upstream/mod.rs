@@ -4,6 +4,7 @@ mod connect;
 mod download;
 mod failure;
 mod log;
+mod multiplexed;
 mod pool;
 mod upload;
 
@@ -13,10 +14,11 @@ pub use connect::{Connector, client_config, trusting};
 pub use download::Download;
 pub use failure::Failure;
 use http::{Request, Response, StatusCode, Uri, Version, header};
-use hyper::{body::Incoming, client::conn::http2};
+use hyper::body::Incoming;
 use larder_rules::origin::Transport;
 pub use log::FailureLog;
-use pool::{Lease, Pool};
+use multiplexed::Multiplexed;
+use pool::{LONGEST_TURN, Lease, Pool, Slot};
 use tokio::time::{Instant, sleep_until};
 use upload::Progress;
 pub use upload::Upload;
@@ -27,7 +29,7 @@ pub struct Upstream {
     pub transport: Transport,
     connector: Connector,
     pool: Arc<Pool>,
-    multiplexed: tokio::sync::Mutex<Option<http2::SendRequest<Upload>>>,
+    multiplexed: Multiplexed,
 }
 
 impl Upstream {
@@ -39,21 +41,29 @@ impl Upstream {
     /// upload moves.
     pub async fn send(&self, mut request: Request<Upload>, patience: Duration) -> Result<Response<Download>, Failure> {
         let progress = request.body().progress();
-        let grpc = request.version() == Version::HTTP_2 && is_grpc(request.headers());
+        let from_http2 = request.version() == Version::HTTP_2;
+        let grpc = from_http2 && is_grpc(request.headers());
         upload::await_continue(&mut request);
         let exchange = async {
-            let slot = self.pool.admit().await;
-            let (response, lease) = if grpc {
+            if grpc {
                 // A call has its own deadline, and may rightly send its head after any time.
-                drop(slot);
-                return Ok(self.download(self.send_http2(request).await?, Lease::default()));
-            } else if self.transport.always_http2 {
-                (self.for_head(progress.as_deref(), self.send_http2(request)).await?, Lease::new(slot, None))
+                let (response, stream) = Box::pin(self.send_http2(request)).await?;
+                return Ok(self.download(response, Lease::of_stream(None, stream)));
+            }
+            let (mut slot, upload) = (self.pool.admit().await, progress.as_deref());
+            let (response, mut lease) = if self.transport.always_http2 {
+                let head = self.for_head(upload, Box::pin(self.send_http2(request)));
+                let (response, stream) = in_turn(&mut slot, upload, head).await?;
+                (response, Lease::of_stream(slot, stream))
             } else {
-                let (response, connection) = self.send_http1(request, progress.as_deref()).await?;
+                let (response, connection) = in_turn(&mut slot, upload, self.send_http1(request, upload)).await?;
                 let reusable = response.status() != StatusCode::SWITCHING_PROTOCOLS;
                 (response, Lease::new(slot, reusable.then_some((self.pool.clone(), connection, progress.clone()))))
             };
+            // Such a client can keep even a small body from being read.
+            if from_http2 {
+                lease.limit_turn();
+            }
             Ok(self.download(response, lease))
         };
         until_silent((!grpc).then_some(patience), progress.as_deref(), exchange).await
@@ -61,6 +71,7 @@ impl Upstream {
 
     pub fn close_idle_connections(&self) {
         self.pool.close_idle();
+        self.multiplexed.close_idle(self.transport.idle_timeout);
     }
 
     fn download(&self, response: Response<Incoming>, lease: Lease) -> Response<Download> {
@@ -102,7 +113,7 @@ impl Upstream {
         Ok(connection.answered(response))
     }
 
-    async fn send_http2(&self, mut request: Request<Upload>) -> Result<Response<Incoming>, Failure> {
+    async fn send_http2(&self, mut request: Request<Upload>) -> Result<(Response<Incoming>, Arc<()>), Failure> {
         let host = request.headers_mut().remove(header::HOST);
         let target = Uri::builder()
             .scheme(if self.connector.is_tls() { "https" } else { "http" })
@@ -110,22 +121,28 @@ impl Upstream {
             .path_and_query(request.uri().path_and_query().map_or("/", |path| path.as_str()));
         *request.uri_mut() = target.build().map_err(|_| Failure::BadRequest("the Host is not valid"))?;
         *request.version_mut() = Version::HTTP_2;
-        match self.http2_sender().await?.try_send_request(request).await {
-            Ok(response) => Ok(response),
-            Err(mut error) => match error.take_message() {
-                Some(unsent) => Ok(self.http2_sender().await?.send_request(unsent).await?),
-                None => Err(error.into_error().into()),
-            },
+        let (mut sender, stream) = self.multiplexed.stream(&self.connector).await?;
+        match sender.try_send_request(request).await {
+            Ok(response) => Ok((response, stream)),
+            Err(mut error) => {
+                let unsent = error.take_message().ok_or_else(|| Failure::from(error.into_error()))?;
+                let (mut sender, stream) = self.multiplexed.stream(&self.connector).await?;
+                Ok((sender.send_request(unsent).await?, stream))
+            }
         }
     }
+}
 
-    async fn http2_sender(&self) -> Result<http2::SendRequest<Upload>, Failure> {
-        let mut shared = self.multiplexed.lock().await;
-        if let Some(sender) = shared.as_ref().filter(|sender| !sender.is_closed()) {
-            return Ok(sender.clone());
+/// Waits for a head. An upload that outlasts its turn gives up its slot, so that slow clients starve nobody.
+async fn in_turn<T>(slot: &mut Slot, upload: Option<&Progress>, head: impl Future<Output = T>) -> T {
+    let mut head = pin!(head);
+    if let Some(upload) = upload {
+        match tokio::time::timeout(LONGEST_TURN, &mut head).await {
+            Ok(answered) => return answered,
+            Err(_) => drop(slot.take_if(|_| !upload.read().complete)),
         }
-        Ok(shared.insert(Box::pin(self.connector.http2()).await?).clone())
     }
+    head.await
 }
 
 /// Fails once `limit` has passed since the start, and since the upload last moved.

@@ -17,7 +17,7 @@ use crate::semantics::fields::{members, number};
 /// A request that cannot be repeated takes only a connection so recently used that no server is closing it yet.
 const SURELY_OPEN: Duration = Duration::from_secs(1);
 /// A body that takes longer is a stream or has a slow client, and must not keep other requests from the origin.
-const LONGEST_TURN: Duration = Duration::from_secs(2);
+pub const LONGEST_TURN: Duration = Duration::from_secs(2);
 
 pub struct Pool {
     slots: Arc<Semaphore>,
@@ -100,11 +100,21 @@ pub struct Lease {
     /// Dropping it frees a slot that a timer holds.
     timed_slot: Option<oneshot::Sender<()>>,
     connection: Option<(Arc<Pool>, Connection, Option<Arc<Progress>>)>,
+    stream: Option<Arc<()>>,
 }
 
 impl Lease {
     pub fn new(slot: Slot, connection: Option<(Arc<Pool>, Connection, Option<Arc<Progress>>)>) -> Self {
-        Self { slot, timed_slot: None, connection }
+        Self { slot, timed_slot: None, connection, stream: None }
+    }
+
+    /// For a stream of an HTTP/2 connection.
+    pub fn of_stream(slot: Slot, stream: Arc<()>) -> Self {
+        Self { slot, stream: Some(stream), ..Self::default() }
+    }
+
+    pub fn has_slot(&self) -> bool {
+        self.slot.is_some()
     }
 
     pub fn free_slot(&mut self) {
@@ -129,6 +139,6 @@ impl Lease {
         {
             pool.put_back(connection);
         }
-        (self.slot, self.timed_slot) = (None, None);
+        (self.slot, self.timed_slot, self.stream) = (None, None, None);
     }
 }

@@ -57,7 +57,8 @@ async fn main() {
     config.default_namespace.clone_from(&namespace.name);
     let (client, scratch) =
         (Client::try_from(config).expect("a client"), tempfile::tempdir().expect("a scratch folder"));
-    let bench = Bench { client, _namespace: namespace, leader: node::leader().await, door: Door::find().await, scratch };
+    let bench =
+        Bench { client, _namespace: namespace, leader: node::leader().await, door: Door::find().await, scratch };
 
     let small = bench.connect("small", 10, 10).await;
     bench.time_invalidations("small", "10 sidecars").await;

@@ -124,3 +124,13 @@ async fn a_body_that_outgrows_the_limit_still_reaches_every_waiter_whole() {
     assert_eq!((cache.metric("larder_memory_keys", &[]).await, origin.count()), (0.0, 1));
     cache.until_metric("larder_memory_body_bytes", 0).await;
 }
+
+#[tokio::test]
+async fn a_waiter_tries_for_itself_when_the_first_request_broke_the_connection() {
+    let origin = Origin::manual().await;
+    let cache = Cache::with_rule(&origin, "ttl: 1h");
+    let answers = crowd(&cache, 3, |_| cache.get("/")).await;
+    drop(origin.next().await);
+    origin.next().await.answer(Reply::ok("page"));
+    assert_eq!(answers.await.iter().filter(|answer| answer.status == 200).count(), 2);
+}

@@ -155,3 +155,32 @@ async fn the_sweep_frees_what_is_dead_or_has_outlived_its_use() {
     cache.until_metric("larder_memory_keys", 1).await;
     assert_eq!(cache.get("/b").await.summary(), "hit 2");
 }
+
+#[tokio::test]
+async fn a_post_under_a_rule_is_sent_once_and_its_groups_are_heeded() {
+    let origin = Origin::start(|seen| match seen.method.as_str() {
+        "GET" => Reply::ok("").header("cache-groups", "\"p\""),
+        _ => Reply::ok("").header("cache-group-invalidation", "\"p\""),
+    });
+    let origin = origin.await;
+    let cache = Cache::with_rule(&origin, "ttl: 1h, methods: [GET, POST]");
+    let post = || cache.call("POST", "/graphql");
+    for write in [post(), post(), post().header("cookie", "a=1"), post().body("x".repeat(70_000))] {
+        cache.get("/p").await;
+        let before = origin.count();
+        write.await;
+        assert_eq!((origin.count(), cache.get("/p").await.result()), (before + 1, "miss".into()));
+    }
+}
+
+#[tokio::test]
+async fn a_write_to_a_very_long_url_invalidates_that_and_not_everything() {
+    let origin = Origin::counting().await;
+    let cache = Cache::with_rule(&origin, "ttl: 1h");
+    cache.get("/other").await;
+    for target in [format!("/form?{}", "\\".repeat(12_000)), format!("/{}", "%41".repeat(4000))] {
+        cache.get(&target).await;
+        cache.call("POST", &target).await;
+        assert_eq!([cache.get(&target).await.result(), cache.get("/other").await.result()], ["miss", "hit"]);
+    }
+}

@@ -2,6 +2,7 @@
 
 mod admin;
 mod coalescing;
+mod disk;
 mod invalidation;
 mod limits;
 mod origins;

@@ -167,3 +167,31 @@ async fn on_a_connection_that_closes_as_it_is_reused_a_get_is_retried_and_a_post
         assert_eq!(answer.unwrap().status, status);
     }
 }
+
+#[tokio::test]
+async fn neither_a_slow_upload_nor_a_trickling_body_keeps_its_place_in_the_pool() {
+    let origin = Origin::manual().await;
+    let cache =
+        Cache::with(&origin.url(), "requestTimeout: 10m, origins: [{name: app, pool: {maxConnections: 1}}]", &[]);
+    let mut uploader = Wire::connect(cache.address).await;
+    uploader.send("PUT / HTTP/1.1\r\nhost: h\r\ncontent-length: 9\r\n\r\nx").await;
+    eventually("the upload has the only place", async || origin.connections() == 1).await;
+    let _reader = cache.get("/trickle").start();
+    let _trickle = origin.next().await.stream(Reply::ok("").header("content-length", "9"));
+    let ordinary = cache.get("/").start();
+    origin.next().await.answer(Reply::ok("through"));
+    assert_eq!(ordinary.await.unwrap().text(), "through");
+}
+
+#[tokio::test]
+async fn more_grpc_streams_than_one_connection_takes_all_reach_the_origin() {
+    let origin = Origin::manual().await;
+    let cache = Cache::with(&origin.url(), "", &[]);
+    let mut open = Vec::new();
+    // The origin allows 200 on a connection.
+    for _ in 0..205 {
+        let call = tokio::spawn(cache.call("POST", "/feed").http2().header("content-type", "application/grpc").open());
+        open.push((call, origin.next().await));
+    }
+    assert_eq!(origin.connections(), 2);
+}

@@ -174,3 +174,38 @@ async fn each_clients_redirect_keeps_its_own_unkeyed_parameters() {
         }
     }
 }
+
+#[tokio::test]
+async fn ask_me_every_time_is_no_leave_to_share_an_authorized_answer() {
+    for policy in BOTH_POLICIES {
+        for directives in
+            ["max-age=0, must-revalidate", "max-age=60, no-cache, must-revalidate", "s-maxage=0", "must-revalidate"]
+        {
+            let origin = Origin::start(move |seen| {
+                let modified = "Mon, 01 Jun 2020 00:00:00 GMT";
+                Reply::ok(seen.header("authorization"))
+                    .header("cache-control", directives)
+                    .header("last-modified", modified)
+            });
+            let origin = origin.await;
+            let cache = Cache::with_rule(&origin, policy);
+            assert_eq!(
+                in_turn([cache.get("/").header("authorization", "A"), cache.get("/")]).await,
+                ["miss A", "miss "],
+                "{directives}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_redirect_to_another_spelling_of_the_same_key_is_not_stored() {
+    let origin = Origin::start(|seen| match seen.target.as_str() {
+        "/?a&b" => Reply::fresh("page"),
+        _ => Reply::fresh("").status(301).header("location", "/?a&b"),
+    });
+    let origin = origin.await;
+    let cache = Cache::with_rule(&origin, "ttl: origin");
+    let calls = ["/?b&a", "/?a&b", "/old", "/old"].map(|target| cache.get(target));
+    assert_eq!(in_turn(calls).await, ["miss ", "miss page", "miss ", "hit "]);
+}

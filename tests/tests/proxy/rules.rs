@@ -34,7 +34,7 @@ async fn every_answer_says_why() {
     let cache = Cache::with(&origin.url(), "reservedPaths: [/alive]", &rules);
     for (call, expected) in [
         (cache.get("/a"), "larder; fwd=uri-miss; ttl=3600; stored"),
-        (cache.get("/a"), "larder; hit; ttl=3600"),
+        (cache.get("/a"), "larder; hit; ttl=3600; tier=memory"),
         (cache.get("/b"), "larder; fwd=bypass; detail=no-rule"),
         (cache.get("/a/cart"), "larder; fwd=bypass; detail=bypass-rule"),
         (cache.get("/alive"), "larder; fwd=bypass; detail=reserved-path"),

@@ -1,5 +1,7 @@
 //! Larder against programs that others wrote. `tests/run servers` installs them and runs these.
 
 mod argo_cd;
+mod bad_disks;
 mod express;
 mod public_suite;
+mod redis;

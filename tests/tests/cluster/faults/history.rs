@@ -7,6 +7,7 @@ use larder_sidecar::{Home, Settings, Sidecar};
 use larder_tests::{
     history::{History, ITEMS, seed},
     node::{self, Cut, Door, OPERATOR_LABEL},
+    redis::Redis,
 };
 
 use super::Fleet;
@@ -22,10 +23,12 @@ enum Fault {
     CutLeader,
     RestartApiServer,
     SkewClocks,
+    FreezeRedis,
+    RestoreRedis,
 }
 
 impl Fault {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 10] = [
         Self::SkewClocks,
         Self::KillLeader,
         Self::DeleteLeader,
@@ -34,9 +37,11 @@ impl Fault {
         Self::CutSidecar,
         Self::CutLeader,
         Self::RestartApiServer,
+        Self::FreezeRedis,
+        Self::RestoreRedis,
     ];
 
-    async fn strike(self, namespace: &Namespace, random: &mut fastrand::Rng) {
+    async fn strike(self, namespace: &Namespace, redis: &mut Redis, random: &mut fastrand::Rng) {
         let (system, pods) = (Namespace::system(), namespace.pods("app=shop").await);
         let (leader, pod) = (node::leader().await, random.choice(&pods).unwrap());
         let duration = Duration::from_millis(random.u64(4000..14_000));
@@ -49,17 +54,30 @@ impl Fault {
                 let _cut = Cut::off(if matches!(self, Self::CutLeader) { &leader } else { pod }).await;
                 tokio::time::sleep(duration).await;
             }
+            Self::FreezeRedis => {
+                redis.process.signal("STOP").await;
+                tokio::time::sleep(duration / 3).await;
+                redis.process.signal("CONT").await;
+            }
+            Self::RestoreRedis => {
+                redis.ask("SAVE").await;
+                tokio::time::sleep(duration / 3).await;
+                redis.kill().await;
+                redis.restart().await;
+            }
             Self::RestartApiServer => node::restart_api_server().await,
             Self::SkewClocks => {
                 // The leader runs ahead, so that whoever follows it has an earlier clock.
                 for replica in system.pods(OPERATOR_LABEL).await {
-                    node::skew_clock(
-                        &system,
-                        &replica,
-                        "operator",
-                        if replica.name == leader.name { "+2d" } else { "-2d" },
-                    )
-                    .await;
+                    assert!(
+                        node::skew_clock(
+                            &system,
+                            &replica,
+                            "operator",
+                            if replica.name == leader.name { "+2d" } else { "-2d" }
+                        )
+                        .await
+                    );
                 }
                 within(SLOW, "the skew shows in the Lease", async || {
                     let renewed = system.get("lease/larder").await["spec"]["renewTime"].take();
@@ -107,10 +125,17 @@ async fn no_read_after_ready_sees_an_older_version_whatever_fails() {
     let _alone = cluster::exclusive().await;
     cluster::install("--set image.tag=skewed").await;
     let rounds = std::env::var("LARDER_TEST_ROUNDS").map_or(1, |rounds| rounds.parse().unwrap());
+    let mut redis = Redis::start_on("10.244.0.1", "").await;
+    let storage = format!("disk: {{size: 16Mi}}, redis: {{url: '{}'}}", redis.url());
     let fleets = tokio::join!(
-        Fleet::start("history", 3, "waitForFleet: 2s"),
+        Fleet::with_storage("history", 3, "waitForFleet: 2s", &storage),
         Fleet::start("history-leased", 2, "waitForFleet: 4s, lease: 2s")
     );
+    // With these out of memory, every hit on them is judged by the logs.
+    let lower = "cache: shop, pathPatterns: ['^/items/[01]'], priority: 1, ttl: 1h, tiers: [Redis]";
+    let rules = resource("CacheRule", "in-redis", lower)
+        + &resource("CacheRule", "on-disk", &lower.replace("01", "23").replace("Redis", "Disk"));
+    fleets.0.namespace.apply(&rules).await;
     let (fleets, mut random) = ([fleets.0, fleets.1], fastrand::Rng::with_seed(seed()));
     let _readers = fleets.each_ref().map(|fleet| fleet.history.start_readers(2));
     let writers =
@@ -124,7 +149,7 @@ async fn no_read_after_ready_sees_an_older_version_whatever_fails() {
                     matches!(fault, Fault::KillSidecar | Fault::DeletePod | Fault::CutSidecar | Fault::SkewClocks);
                 for fleet in &fleets[..if on_pods { 2 } else { 1 }] {
                     println!("{fault:?} in {}", fleet.namespace.name);
-                    fault.strike(&fleet.namespace, &mut random).await;
+                    fault.strike(&fleet.namespace, &mut redis, &mut random).await;
                 }
                 for Fleet { namespace, history, .. } in &fleets {
                     namespace.rolled_out("shop").await;
@@ -144,6 +169,8 @@ async fn no_read_after_ready_sees_an_older_version_whatever_fails() {
         () = faults => {}
     }
     fleets.iter().for_each(|fleet| fleet.history.assert_holds());
+    let by_tier = fleets[0].history.hits.lock().clone();
+    assert!(by_tier.len() == 3 && by_tier.values().all(|hits| *hits >= 50), "{by_tier:?}");
 }
 
 /// The fault: a sidecar that acknowledges what it has not applied. A stand-in does so for one that is cut off.

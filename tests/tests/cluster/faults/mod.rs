@@ -5,6 +5,7 @@ mod history;
 mod isolation;
 mod operator;
 mod rollout;
+mod tiers;
 
 use std::sync::Arc;
 
@@ -26,10 +27,17 @@ struct Fleet {
 
 impl Fleet {
     async fn start(purpose: &str, replicas: usize, settings: &str) -> Self {
+        Self::with_storage(purpose, replicas, settings, "").await
+    }
+
+    async fn with_storage(purpose: &str, replicas: usize, settings: &str, storage: &str) -> Self {
         node::assert_on_node().await;
         let (namespace, history) = (Namespace::restricted(purpose).await, Arc::new(History::default()));
         let origin = history.origin(NODE).await;
-        let config = format!("origins: [{{name: app, url: '{}'}}], invalidation: {{{settings}}}", origin.url());
+        let config = format!(
+            "origins: [{{name: app, url: '{}'}}], invalidation: {{{settings}}}, storage: {{{storage}}}",
+            origin.url()
+        );
         namespace.apply(&resource("CacheConfig", "shop", &config)).await;
         let pods = namespace.open_shop(|app| app["spec"]["replicas"] = json!(replicas)).await;
         namespace.apply(&resource("CacheRule", "items", "cache: shop, pathPatterns: ['^/items/'], ttl: 1h")).await;

@@ -4,21 +4,16 @@ use std::{
     time::Duration,
 };
 
-use hyper_util::rt::TokioIo;
-use larder_tests::{client::read, node, origin::whole};
+use larder_tests::{client::Session, node};
 
 use crate::prelude::*;
 
 /// Keeps its connection for as long as the server lets it, as an ingress does, and never retries.
 async fn keep_asking(service: SocketAddr, path: &str, per_connection: usize, answered: &AtomicU64) {
     loop {
-        let stream = tokio::net::TcpStream::connect(service).await.expect("a connection");
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.unwrap();
-        tokio::spawn(connection);
+        let mut session = Session::open(service).await;
         for _ in 0..per_connection {
-            sender.ready().await.expect("no connection is closed unannounced");
-            let request = http::Request::get(path).header("host", "shop").body(whole("")).unwrap();
-            let answer = read(sender.send_request(request).await.expect("an answer")).await.expect("a whole answer");
+            let answer = session.get(path).await;
             assert_eq!(answer.status, 200, "{answer:?}");
             answered.fetch_add(1, SeqCst);
             tokio::time::sleep(Duration::from_millis(10)).await;

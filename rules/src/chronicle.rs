@@ -1,0 +1,64 @@
+//! The recent part of an invalidation log, for judging entries that were stored elsewhere or earlier.
+//!
+//! A [`Ledger`] knows URLs only as the keys of the moment read them. The records are kept beside it, so that it can be
+//! made anew when a rule brings another way of reading them.
+
+use std::collections::VecDeque;
+
+use crate::{
+    Invalidation,
+    key::UrlShape,
+    ledger::{Ledger, Stamp, Verdict},
+    subject::Subject,
+};
+
+const MAX_RECORD_BYTES: usize = 2 * 1024 * 1024;
+/// What a record takes besides its selectors.
+const RECORD_OVERHEAD: usize = 200;
+
+#[derive(Debug, Default)]
+pub struct Chronicle {
+    records: VecDeque<(Stamp, Invalidation)>,
+    bytes: usize,
+    /// The records up to here are not among them.
+    cut: Stamp,
+    shapes: Vec<UrlShape>,
+    ledger: Ledger,
+}
+
+impl Chronicle {
+    /// Forgets everything. Entries from before `floor` count as dead.
+    pub fn restart_at(&mut self, floor: Stamp) {
+        (self.records, self.bytes, self.cut) = (VecDeque::new(), 0, floor);
+        self.replay();
+    }
+
+    pub fn record(&mut self, stamp: Stamp, invalidation: &Invalidation) {
+        self.ledger.record(stamp, invalidation, &self.shapes);
+        self.bytes += invalidation.size() + RECORD_OVERHEAD;
+        self.records.push_back((stamp, invalidation.clone()));
+        while self.bytes > MAX_RECORD_BYTES
+            && let Some((cut, oldest)) = self.records.pop_front()
+        {
+            (self.bytes, self.cut) = (self.bytes - oldest.size() - RECORD_OVERHEAD, cut);
+        }
+    }
+
+    /// Must come before any entry of these shapes is judged.
+    pub fn read_urls_as(&mut self, shapes: &[UrlShape]) {
+        if shapes.iter().any(|shape| !self.shapes.contains(shape)) {
+            self.shapes = shapes.to_vec();
+            self.replay();
+        }
+    }
+
+    pub fn judge(&self, subject: &Subject, since: Stamp) -> Verdict {
+        self.ledger.judge(subject, since)
+    }
+
+    fn replay(&mut self) {
+        self.ledger = Ledger::default();
+        self.ledger.forget_through(self.cut);
+        self.records.iter().for_each(|(stamp, invalidation)| self.ledger.record(*stamp, invalidation, &self.shapes));
+    }
+}

@@ -1,0 +1,141 @@
+//! An entry as the disk and Redis hold it.
+//!
+//! Format 1 is `larder1\n`, a digest, the length of the head as four bytes, the head as JSON, and in Redis the body.
+//! The digest covers the record's name too, so a value that is damaged, foreign or moved is no record.
+
+use std::{sync::Arc, time::Duration};
+
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use larder_rules::{ledger::Stamp, protocol::Position, subject::Subject};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    clock::Moment,
+    semantics::{
+        freshness::Freshness,
+        storability::Credentials,
+        vary::{Variant, Vary},
+    },
+    store::{
+        entry::{Entry, Meta, Payload},
+        invalidations::Standing,
+    },
+};
+
+const MAGIC: &[u8] = b"larder1\n";
+/// More than the largest head that the limits on URLs, headers and tags allow.
+pub const MAX_HEAD_BYTES: u64 = 1024 * 1024;
+
+pub type Name = blake3::Hash;
+
+/// The newest invalidations that were known when an entry's fetch began.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Positions {
+    /// In the log that the pods of a cache share.
+    pub shared: Option<Position>,
+    /// In the journal of the disk that it was first written to.
+    pub disk: Option<Position>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Head {
+    /// Under the name of a key that has variants: what to add to the name to find one.
+    Signpost(Vary),
+    Entry(Box<EntryHead>),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct EntryHead {
+    status: u16,
+    /// A character for each byte of a value.
+    headers: Vec<(String, String)>,
+    own_etag: bool,
+    freshness: Freshness,
+    pub variant: Variant,
+    tolerates: Credentials,
+    pub subject: Subject,
+    pub positions: Positions,
+    /// How long after its arrival the tier drops it. With what is left of that, it gives the age without any clock.
+    pub span: Duration,
+}
+
+impl EntryHead {
+    pub fn of(entry: &Entry, positions: Positions, span: Duration) -> Self {
+        let meta = &entry.meta;
+        let text = |value: &HeaderValue| value.as_bytes().iter().copied().map(char::from).collect();
+        Self {
+            status: meta.status.as_u16(),
+            headers: entry.headers.iter().map(|(name, value)| (name.to_string(), text(value))).collect(),
+            own_etag: entry.own_etag,
+            freshness: meta.freshness,
+            variant: meta.variant.clone(),
+            tolerates: meta.tolerates,
+            subject: meta.subject.clone(),
+            positions,
+            span,
+        }
+    }
+
+    pub fn into_entry(self, body: Payload, received: Moment, began: Stamp) -> Option<Entry> {
+        let field = |(name, value): &(String, String)| {
+            let bytes: Option<Vec<u8>> = value.chars().map(|c| c.try_into().ok()).collect();
+            Some((HeaderName::try_from(name).ok()?, HeaderValue::try_from(bytes?).ok()?))
+        };
+        let headers: HeaderMap = self.headers.iter().map(field).collect::<Option<_>>()?;
+        let Self { freshness, variant, tolerates, subject, .. } = self;
+        let (status, standing) = (StatusCode::from_u16(self.status).ok()?, Standing::since(began));
+        let meta = Meta { status, freshness, variant, tolerates, subject, began, standing, received };
+        Some(Entry { meta: Arc::new(meta), headers, body, own_etag: self.own_etag })
+    }
+}
+
+pub fn encode(name: &Name, head: &Head, body: &[u8]) -> Vec<u8> {
+    // These types have no way to fail serialising.
+    let head = serde_json::to_vec(head).unwrap_or_default();
+    let length = (head.len() as u32).to_le_bytes();
+    let digest = blake3::Hasher::new_keyed(name.as_bytes()).update(&length).update(&head).update(body).finalize();
+    [MAGIC, digest.as_bytes(), &length, &head, body].concat()
+}
+
+/// The head, and the body if it is in the record.
+pub fn decode<'a>(name: &Name, record: &'a [u8]) -> Option<(Head, &'a [u8])> {
+    let (digest, rest) = record.strip_prefix(MAGIC)?.split_first_chunk::<32>()?;
+    if blake3::keyed_hash(name.as_bytes(), rest) != *digest {
+        return None;
+    }
+    let (length, rest) = rest.split_first_chunk::<4>()?;
+    let (head, body) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+    Some((serde_json::from_slice(head).ok()?, body))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FORMAT_1: &str = r#"{"entry":{"status":200,"headers":[["x-name","Zoë"]],"ownEtag":false,
+        "freshness":{"lifetime":{"secs":60,"nanos":0},"deliberate":true,"cacheable":true,"initial_age":{"secs":1,"nanos":0},
+            "stale_while_revalidate":null,"stale_if_error":null,"must_revalidate":false,"no_cache":false,"s_maxage":false,
+            "has_validator":false,"luck":0.5},
+        "variant":{"vary":{"names":["accept"],"on_encoding":true},"digest":7,"offered":3,"applied":2},
+        "tolerates":{"authorization":false,"cookies":true},
+        "subject":{"handles":[1],"path":[47],"lowercase":false,"tags":["t"]},
+        "positions":{"shared":{"log":"l","stamp":5},"disk":null},"span":{"secs":120,"nanos":0}}}"#;
+
+    #[test]
+    fn format_1_opens_whole_and_no_damage_goes_unnoticed() {
+        let name = blake3::hash(b"key");
+        let record = encode(&name, &serde_json::from_str(FORMAT_1).unwrap(), b"body");
+        let Some((Head::Entry(head), b"body")) = decode(&name, &record) else { panic!("it does not open") };
+        assert_eq!(serde_json::json!({ "entry": head }), serde_json::from_str::<serde_json::Value>(FORMAT_1).unwrap());
+        let entry = head.into_entry(Payload::Memory("body".into()), Duration::ZERO, 0).unwrap();
+        assert_eq!(entry.headers["x-name"].as_bytes(), b"Zo\xeb");
+        assert!(decode(&blake3::hash(b"another key"), &record).is_none());
+        for at in 0..record.len() {
+            let mut damaged = record.clone();
+            damaged[at] ^= 1;
+            assert!(decode(&name, &damaged).is_none() && decode(&name, &record[..at]).is_none());
+        }
+    }
+}
