@@ -2,9 +2,13 @@
 
 mod check;
 mod cluster;
+mod harper;
 mod invalidate;
 mod manifests;
+mod refresh;
 mod run;
+mod sidecars;
+mod user;
 
 use std::process::ExitCode;
 
@@ -26,6 +30,19 @@ enum Command {
     Check(check::Options),
     /// Invalidate entries in a cluster.
     Invalidate(invalidate::Options),
+    /// Fetch the rules' refresh URLs now.
+    Refresh(refresh::Options),
+    /// Turn another cache's files into manifests.
+    #[command(subcommand)]
+    Import(Import),
+    /// Print a line for the list of users. The password comes from standard input.
+    User(user::Options),
+}
+
+#[derive(Subcommand)]
+enum Import {
+    /// From Harper's site cache.
+    Harper(harper::Options),
 }
 
 fn main() -> ExitCode {
@@ -33,6 +50,9 @@ fn main() -> ExitCode {
         Command::Run(options) => run::run(options),
         Command::Check(options) => check::run(&options),
         Command::Invalidate(options) => cluster::block_on(invalidate::run(options)),
+        Command::Refresh(options) => cluster::block_on(refresh::run(options)),
+        Command::Import(Import::Harper(options)) => harper::run(&options),
+        Command::User(options) => user::run(&options),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -47,6 +47,13 @@ pub struct CacheConfigSpec {
     pub header_prefix: Option<HeaderName>,
     /// What clients may ask of the cache. Everything is off in a cluster, and on under larder run.
     pub client_controls: Option<ClientControls>,
+    /// Headers to set on every response.
+    #[schemars(extend("maxProperties" = limits::LIST))]
+    pub response_headers: Option<BTreeMap<String, String>>,
+    /// Basic authentication with roles. Default: none.
+    pub access: Option<Access>,
+    /// Tell browsers of invalidations, and serve them the scripts that act on it. Default: off.
+    pub live: Option<Live>,
     /// How many client connections a sidecar holds; further ones get 503. Default: 10000.
     #[schemars(range(min = 1, max = 1000000))]
     pub max_connections: Option<i32>,
@@ -87,6 +94,30 @@ pub struct InvalidationSettings {
     /// Hold back the answer to a write until its invalidations hold in every pod, for at most this long.
     /// Default: none; they hold in the pod that answers, and reach the others moments later.
     pub wait_for_fleet: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Access {
+    /// Lines of NAME:BCRYPT_HASH:ROLE, as `larder user` prints them. Under larder run, --users can give them instead.
+    pub users_secret_key_ref: Option<SecretKeyRef>,
+    /// Whether traffic needs a login too, with any role. Reserved paths never do. Default: true.
+    pub protect_traffic: Option<bool>,
+    /// Serve the routes under /cache/ on the traffic port too, to cache_admin and super_user. Default: false.
+    pub admin_on_traffic_port: Option<bool>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Live {
+    /// The tags that anybody may see; a trailing * matches a prefix. Browsers keep only responses that have one.
+    #[schemars(length(min = 1, max = limits::LIST), inner(length(min = 1, max = limits::TAG_LENGTH)))]
+    pub public_tags: Vec<String>,
+    /// Where the event stream and the scripts are. Default: /_larder.
+    pub path: Option<Path>,
+    /// Browsers drop all that they keep when this changes. Default: the workload's revision.
+    #[schemars(length(min = 1, max = limits::TAG_LENGTH))]
+    pub build_id: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -1,7 +1,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{HeaderName, limits};
+use crate::{HeaderName, Quantity, limits};
 
 /// Which parts of a request tell entries apart. A field that is left out keeps the value from the level above.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -11,7 +11,7 @@ pub struct KeySpec {
     pub host: Option<bool>,
     /// Which query parameters are in the key. The others are not sent on a fill.
     pub query: Option<QueryKeySpec>,
-    /// Request headers in the key. Default: none.
+    /// Request headers in the key; * is all that are not about one request alone. Default: none.
     #[schemars(length(max = limits::LIST))]
     pub headers: Option<Vec<HeaderName>>,
     /// Cookies in the key; a trailing * matches a prefix. Under a fixed TTL the others are not sent on a fill.
@@ -22,6 +22,10 @@ pub struct KeySpec {
     pub lowercase_path: Option<bool>,
     /// Whether /a and /a/ share an entry. Default: false.
     pub ignore_trailing_slash: Option<bool>,
+    /// A POST with a larger body is not cached. At most 1Mi. Default: 64Ki.
+    pub max_body_size: Option<Quantity>,
+    /// Whether JSON bodies that differ only in white space and the order of their keys share an entry. Default: false.
+    pub ignore_json_key_order: Option<bool>,
 }
 
 /// Names of query parameters; a trailing * matches a prefix.

@@ -6,6 +6,10 @@ use crate::{Duration, HeaderName, KeySpec, Name, Path, SecretKeyRef, limits};
 /// A server that answers what the cache cannot.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "!has(self.localPort) || (has(self.url) && !has(self.match) && self.name != 'app')",
+    "message": "an origin with a localPort needs a url, takes no match, and cannot be the one named app",
+}]))]
 pub struct OriginSpec {
     /// The name that rules and invalidations use. What no origin matches goes to the one named app.
     pub name: Name,
@@ -18,6 +22,14 @@ pub struct OriginSpec {
     /// Which requests go here. Either field selects it.
     #[serde(rename = "match")]
     pub selector: Option<OriginMatch>,
+    /// For the app's own outgoing calls: the origin is on this port of 127.0.0.1, and out of reach from anywhere else.
+    #[schemars(range(min = 1024, max = 65535))]
+    pub local_port: Option<i32>,
+    /// Only these paths may be asked of it; a trailing * matches a prefix. Others get 403. Default: all.
+    #[schemars(length(min = 1, max = limits::LIST))]
+    pub allowed_paths: Option<Vec<Path>>,
+    /// The path of its stream of server-sent put, invalidate and delete events, to which each sidecar subscribes.
+    pub events: Option<Path>,
     /// A change to the path on its way to the origin.
     pub rewrite: Option<Rewrite>,
     /// A header that carries a secret to the origin.

@@ -78,6 +78,11 @@ pub struct CacheRuleSpec {
     /// Where this rule's entries are kept. Default: every tier that the cache has.
     #[schemars(length(min = 1, max = 3))]
     pub tiers: Option<Vec<Tier>>,
+    /// URLs to keep in the cache whether or not anybody asks for them.
+    pub refresh: Option<Refresh>,
+    /// Once the origin has accepted a PUT, its body is the entry that every client gets for that URL, and the PUT's
+    /// max-age can set its TTL. Default: false.
+    pub write_through: Option<bool>,
     /// Overrides the origin's key, field by field.
     pub key: Option<KeySpec>,
 }
@@ -95,6 +100,27 @@ pub enum IgnoreOrigin {
     Private,
     NoStore,
     SetCookie,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Refresh {
+    /// Each as a client would ask for it. A bare path is enough where the host is not in the key. They are fetched
+    /// from the configured origin: at the start, and again after an invalidation has taken them.
+    #[schemars(length(min = 1, max = limits::SELECTORS))]
+    #[schemars(inner(length(max = limits::URL_LENGTH), regex(pattern = "^(/|https?://[^/?#])")))]
+    pub urls: Vec<String>,
+    /// Also fetch them this often, less up to a tenth so that pods do not keep step. At least 1s. Default: never.
+    pub every: Option<Duration>,
+    /// Whether a sidecar that starts takes them from its disk or Redis if they are there. Default: IfMissing.
+    pub on_startup: Option<OnStartup>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum OnStartup {
+    #[default]
+    IfMissing,
+    Always,
 }
 
 /// A test on one header, query parameter or cookie.

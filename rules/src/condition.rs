@@ -52,6 +52,11 @@ impl Condition {
         Some(Self { source, operator: spec.operator, values })
     }
 
+    /// Whether it looks at nothing but the URL.
+    pub(crate) fn is_on_url(&self) -> bool {
+        matches!(self.source, Source::Query(_))
+    }
+
     pub fn holds(&self, request: Request<'_>) -> bool {
         let found = match &self.source {
             Source::Header(name) => request.headers.get_all(name).iter().any(|value| self.accepts(value.as_bytes())),

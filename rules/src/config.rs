@@ -1,18 +1,20 @@
 //! A compiled CacheConfig, with every default filled in.
 
+mod edge;
 mod pod;
 mod storage;
 
 use std::{collections::BTreeSet, time::Duration};
 
-use http::HeaderName;
+pub use edge::{Access, Live};
+use http::{HeaderMap, HeaderName};
 use larder_crds::{CacheConfigSpec, OriginSpec, SecretKeyRef, limits};
 pub use pod::{AppPort, PodSettings};
 use serde_json::Value;
 pub use storage::{Disk, Memory, Redis, Sentinel};
 
 use crate::{
-    Checked, Findings, decode,
+    Checked, Finding, Findings, decode,
     key::{KeyOverride, KeyPolicy},
     origin::{APP, Origin},
 };
@@ -27,6 +29,9 @@ pub struct Config {
     pub tag_headers: Vec<HeaderName>,
     pub expose_tag_headers: bool,
     pub header_prefix: String,
+    pub response_headers: HeaderMap,
+    pub access: Option<Access>,
+    pub live: Option<Live>,
     pub controls: Controls,
     pub max_connections: usize,
     pub lease: Option<Duration>,
@@ -75,15 +80,14 @@ impl Config {
             request_timeout: findings
                 .timeout("requestTimeout", spec.request_timeout.as_ref())
                 .unwrap_or(Duration::from_secs(30)),
-            reserved_paths: findings.list(
-                "reservedPaths",
-                spec.reserved_paths.as_ref(),
-                limits::LIST,
-                |f, at, path| {
-                    f.path(at, path);
-                    Some(path.0.clone())
-                },
-            ),
+            reserved_paths: findings.paths("reservedPaths", spec.reserved_paths.as_ref()),
+            response_headers: spec
+                .response_headers
+                .as_ref()
+                .map(|headers| edge::response_headers(findings, headers))
+                .unwrap_or_default(),
+            access: spec.access.as_ref().map(|access| Access::compile(findings, access)),
+            live: spec.live.as_ref().map(|live| Live::compile(findings, live)),
             tag_headers: match &spec.tag_headers {
                 Some(names) => findings.list("tagHeaders", Some(names), limits::LIST, Findings::header_name),
                 None => ["cache-groups", "surrogate-key", "cache-tag"].map(HeaderName::from_static).into(),
@@ -111,6 +115,7 @@ impl Config {
     /// The Secrets that the sidecar must be able to read.
     pub fn secrets(&self) -> BTreeSet<&SecretKeyRef> {
         let mut secrets: BTreeSet<_> = self.controls.token.iter().collect();
+        secrets.extend(self.access.as_ref().and_then(|access| access.users.as_ref()));
         for origin in &self.origins {
             secrets.extend(origin.auth.as_ref().map(|(_, secret)| secret));
             secrets.extend(origin.transport.trust.secret());
@@ -126,22 +131,39 @@ impl Config {
         self.disk.is_some() || self.redis.is_some()
     }
 
-    /// A warning for a rule whose `origin` is none of this config's.
-    pub fn unknown_origin(&self, name: &str) -> Option<crate::Finding> {
-        let known: Vec<_> = self.origins.iter().map(|origin| &*origin.name).collect();
-        (!known.contains(&name)).then(|| crate::Finding {
-            field: "spec.origin".into(),
-            message: format!("the rule matches nothing: the cache has no origin {name}, only {}", known.join(", ")),
-        })
+    /// Warnings for a valid rule that will not do under this config what it seems to.
+    pub fn review(&self, rule: &Value) -> Vec<Finding> {
+        let mut findings = Findings::default();
+        let named =
+            rule["origin"].as_str().map(|name| (name, self.origins.iter().find(|origin| &*origin.name == name)));
+        if let Some((name, None)) = named {
+            let known = self.origins.iter().map(|origin| &*origin.name).collect::<Vec<_>>().join(", ");
+            findings
+                .warn("origin", format_args!("the rule matches nothing: the cache has no origin {name}, only {known}"));
+        }
+        let urls = rule["refresh"]["urls"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        for (at, path) in urls.enumerate().filter(|(_, url)| url.starts_with('/')) {
+            let by_path = || self.origins.iter().find(|origin| origin.selects_path(path));
+            let origin = named.and_then(|(_, origin)| origin).or_else(by_path).unwrap_or(&self.origins[self.app]);
+            if origin.local_port.is_none() && rule["key"]["host"].as_bool().unwrap_or(origin.key.url.host) {
+                let message =
+                    "warms what nobody asks for, since the host is in the key; write the URL as clients use it";
+                findings.warn(&format!("refresh.urls[{at}]"), message);
+            }
+        }
+        findings.warnings
     }
 }
 
 fn origins(findings: &mut Findings, spec: &CacheConfigSpec) -> (Vec<Origin>, usize) {
     let key = KeyPolicy::default().with(&KeyOverride::compile(findings, "key", spec.key.as_ref()));
-    let mut names = BTreeSet::new();
+    let (mut names, mut ports) = (BTreeSet::new(), BTreeSet::new());
     let mut origins = findings.list("origins", spec.origins.as_ref(), limits::ORIGINS, |findings, field, origin| {
         if !names.insert(origin.name.0.clone()) {
             findings.error(&format!("{field}.name"), format_args!("another origin is named {}", origin.name.0));
+        }
+        if origin.local_port.is_some_and(|port| !ports.insert(port)) {
+            findings.error(&format!("{field}.localPort"), "another origin has this port");
         }
         Some(Origin::compile(findings, field, origin, &key))
     });

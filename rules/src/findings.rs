@@ -119,6 +119,13 @@ impl Findings {
         }
     }
 
+    pub(crate) fn paths(&mut self, field: &str, paths: Option<&Vec<crds::Path>>) -> Vec<String> {
+        self.list(field, paths, limits::LIST, |findings, field, path| {
+            findings.path(field, path);
+            Some(path.0.clone())
+        })
+    }
+
     pub(crate) fn header_name(&mut self, field: &str, name: &crds::HeaderName) -> Option<HeaderName> {
         self.text(field, &name.0, 0..=limits::TAG_LENGTH);
         let parsed = HeaderName::from_bytes(name.0.as_bytes()).ok().filter(|_| !name.0.contains(['\'', '"']));

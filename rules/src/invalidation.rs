@@ -46,6 +46,24 @@ impl Invalidation {
         decode(spec, compile)
     }
 
+    /// Takes in what another selects. If either purges, the result does.
+    pub fn absorb(&mut self, other: &Self) {
+        self.all |= other.all;
+        if other.mode == Mode::Purge {
+            self.mode = Mode::Purge;
+        }
+        for (own, more) in [
+            (&mut self.tags, &other.tags),
+            (&mut self.groups, &other.groups),
+            (&mut self.origins, &other.origins),
+            (&mut self.urls, &other.urls),
+            (&mut self.path_prefixes, &other.path_prefixes),
+            (&mut self.keys, &other.keys),
+        ] {
+            own.extend_from_slice(more);
+        }
+    }
+
     pub fn is_empty(&self) -> bool {
         !self.all && self.selectors().next().is_none()
     }

@@ -41,14 +41,18 @@ const OVERRIDE_HEADERS: [&str; 5] =
 pub struct Names(Vec<String>);
 
 impl Names {
-    fn matches(&self, name: &[u8]) -> bool {
+    pub fn matches(&self, name: &[u8]) -> bool {
         self.0.iter().any(|entry| match entry.strip_suffix('*') {
             Some(prefix) => name.starts_with(prefix.as_bytes()),
             None => name == entry.as_bytes(),
         })
     }
 
-    pub(crate) fn as_slice(&self) -> &[String] {
+    pub(crate) fn new(names: Vec<String>) -> Self {
+        Self(names)
+    }
+
+    pub fn as_slice(&self) -> &[String] {
         &self.0
     }
 }
@@ -102,13 +106,21 @@ pub struct KeyPolicy {
     pub url: UrlShape,
     pub(crate) headers: Vec<HeaderName>,
     pub(crate) cookies: Names,
+    pub max_body_size: usize,
+    pub(crate) ignore_json_key_order: bool,
 }
 
 impl Default for KeyPolicy {
     fn default() -> Self {
         let (include, exclude) = (Names(vec!["*".into()]), Names::default());
         let url = UrlShape { host: true, lowercase_path: false, ignore_trailing_slash: false, include, exclude };
-        Self { url, headers: Vec::new(), cookies: Names::default() }
+        Self {
+            url,
+            headers: Vec::new(),
+            cookies: Names::default(),
+            max_body_size: 64 * 1024,
+            ignore_json_key_order: false,
+        }
     }
 }
 
@@ -122,11 +134,17 @@ impl KeyPolicy {
             exclude: over.exclude.as_ref().unwrap_or(&self.url.exclude).clone(),
         };
         let headers = over.headers.as_ref().unwrap_or(&self.headers).clone();
-        Self { url, headers, cookies: over.cookies.as_ref().unwrap_or(&self.cookies).clone() }
+        Self {
+            url,
+            headers,
+            cookies: over.cookies.as_ref().unwrap_or(&self.cookies).clone(),
+            max_body_size: over.max_body_size.unwrap_or(self.max_body_size),
+            ignore_json_key_order: over.ignore_json_key_order.unwrap_or(self.ignore_json_key_order),
+        }
     }
 
     pub fn has_header(&self, name: &HeaderName) -> bool {
-        self.headers.contains(name)
+        self.headers.iter().any(|keyed| keyed == name || (keyed == "*" && !is_about_one_request(name.as_str())))
     }
 
     pub fn names_cookies(&self) -> bool {
@@ -183,7 +201,8 @@ impl KeyPolicy {
             for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING] {
                 request.headers.get_all(&name).iter().for_each(|value| push_header(&mut key, &name, value));
             }
-            push_digest(&mut key, " b:", b"POST", body);
+            let canonical = self.ignore_json_key_order.then(|| crate::json::canonical(body)).flatten();
+            push_digest(&mut key, " b:", b"POST", canonical.as_ref().map_or(body, String::as_bytes));
         }
         shortened(key)
     }
@@ -206,6 +225,14 @@ impl KeyPolicy {
             _ => HeaderRole::Keyed,
         }
     }
+}
+
+/// What `headers: ["*"]` leaves out. With any of these in the key, no two requests would share an entry.
+fn is_about_one_request(name: &str) -> bool {
+    let exact = ["host", "range", "cache-control", "pragma", "content-length", "x-forwarded-for", "x-request-id"];
+    exact.contains(&name)
+        || ["if-", "trace"].iter().any(|start| name.starts_with(start))
+        || ["-cache-debug", "-cache-bypass"].iter().any(|end| name.ends_with(end))
 }
 
 enum HeaderRole {
@@ -261,11 +288,18 @@ pub(crate) struct KeyOverride {
     exclude: Option<Names>,
     headers: Option<Vec<HeaderName>>,
     cookies: Option<Names>,
+    max_body_size: Option<usize>,
+    ignore_json_key_order: Option<bool>,
 }
 
 impl KeyOverride {
     pub(crate) fn compile(findings: &mut Findings, field: &str, spec: Option<&KeySpec>) -> Self {
         let Some(spec) = spec else { return Self::default() };
+        let size_field = format!("{field}.maxBodySize");
+        let max_body_size = findings.size(&size_field, spec.max_body_size.as_ref()).map(|size| size as usize);
+        if max_body_size > Some(1024 * 1024) {
+            findings.error(&size_field, "must be at most 1Mi");
+        }
         let query = spec.query.clone().unwrap_or_default();
         let mut names = |name: &str, list: Option<&Vec<String>>| {
             let mut names =
@@ -274,6 +308,8 @@ impl KeyOverride {
             Some(Names(names))
         };
         Self {
+            max_body_size,
+            ignore_json_key_order: spec.ignore_json_key_order,
             host: spec.host,
             lowercase_path: spec.lowercase_path,
             ignore_trailing_slash: spec.ignore_trailing_slash,

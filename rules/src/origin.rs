@@ -5,7 +5,11 @@ use std::{borrow::Cow, sync::Arc, time::Duration};
 use http::{HeaderName, Uri, uri::Authority};
 use larder_crds::{OriginProtocol, OriginSpec, SecretKeyRef, limits};
 
-use crate::{Findings, key::KeyPolicy, request::Request};
+use crate::{
+    Findings,
+    key::{KeyPolicy, Names},
+    request::{Request, has_dot_segments},
+};
 
 /// The origin that takes what no other matches.
 pub const APP: &str = "app";
@@ -110,6 +114,9 @@ pub struct Origin {
     pub transport: Transport,
     pub auth: Option<(HeaderName, SecretKeyRef)>,
     pub key: KeyPolicy,
+    pub local_port: Option<u16>,
+    pub events: Option<http::uri::PathAndQuery>,
+    allowed_paths: Option<Names>,
     pub(crate) rewrite: Option<(String, String)>,
     path_prefix: Option<String>,
     header: Option<(HeaderName, String)>,
@@ -122,10 +129,19 @@ impl Origin {
         let selector = spec.selector.clone().unwrap_or_default();
         if spec.selector.is_some() && selector.path_prefix.is_none() && selector.header.is_none() {
             findings.error(&at("match"), "needs a pathPrefix or a header");
-        } else if spec.selector.is_none() && spec.name.0 != APP {
+        } else if spec.selector.is_none() && spec.name.0 != APP && spec.local_port.is_none() {
             findings.warn(field, "no request reaches this origin; give it a match, or name it app");
         }
         selector.path_prefix.iter().for_each(|prefix| findings.path(&at("match.pathPrefix"), prefix));
+        if spec.local_port.is_some() && (spec.url.is_none() || spec.selector.is_some() || spec.name.0 == APP) {
+            findings.error(
+                field,
+                "an origin with a localPort needs a url, takes no match, and cannot be the one named app",
+            );
+        }
+        if spec.allowed_paths.as_ref().is_some_and(Vec::is_empty) {
+            findings.error(&at("allowedPaths"), "needs at least one path, or leave it out");
+        }
         if let Some(rewrite) = &spec.rewrite {
             findings.text(&at("rewrite.search"), &rewrite.search, 1..=limits::TEXT_LENGTH);
             findings.text(&at("rewrite.replace"), &rewrite.replace, 0..=limits::TEXT_LENGTH);
@@ -135,6 +151,15 @@ impl Origin {
         }
         Self {
             name: spec.name.0.as_str().into(),
+            local_port: findings.number(&at("localPort"), spec.local_port, 1024..=65535).map(|port| port as u16),
+            events: spec.events.as_ref().and_then(|path| {
+                findings.path(&at("events"), path);
+                findings.accept(&at("events"), path.0.parse().map_err(|_| "must be a path; percent-encode spaces"))
+            }),
+            allowed_paths: spec
+                .allowed_paths
+                .as_ref()
+                .map(|paths| Names::new(findings.paths(&at("allowedPaths"), Some(paths)))),
             transport: transport(findings, field, spec),
             auth: spec.auth.as_ref().and_then(|auth| {
                 let secret = findings.secret(&at("auth.secretKeyRef"), &auth.secret_key_ref);
@@ -150,9 +175,17 @@ impl Origin {
         }
     }
 
+    pub(crate) fn selects_path(&self, path: &str) -> bool {
+        self.path_prefix.as_ref().is_some_and(|prefix| path.starts_with(prefix))
+    }
+
     pub(crate) fn selects(&self, request: Request<'_>) -> bool {
-        self.path_prefix.as_ref().is_some_and(|prefix| request.uri.path().starts_with(prefix))
+        self.selects_path(request.uri.path())
             || self.header.as_ref().is_some_and(|(name, value)| request.headers.get(name).is_some_and(|v| v == value))
+    }
+
+    pub fn allows(&self, path: &str) -> bool {
+        self.allowed_paths.as_ref().is_none_or(|allowed| allowed.matches(path.as_bytes()) && !has_dot_segments(path))
     }
 
     /// The path that this origin is asked for.

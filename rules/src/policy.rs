@@ -6,6 +6,7 @@ use serde_json::json;
 
 use crate::{
     Config, Rule, RuleSet, Ttl,
+    condition::Condition,
     index::Index,
     key::{KeyPolicy, UrlShape},
     origin::Origin,
@@ -48,6 +49,17 @@ pub struct Binding {
     /// A digest of all that decides what an entry holds and who may see it. Entries belong to a scope, so an edit to
     /// any of that leaves them behind, while an edit to a TTL keeps them.
     pub scope: u128,
+}
+
+impl Binding {
+    /// Whether a URL gets the same entry whoever asks, so that a browser may keep it across a login.
+    pub fn depends_on_url_alone(&self) -> bool {
+        let (key, rule) = (&self.key, &self.rule);
+        key.headers.is_empty()
+            && !key.names_cookies()
+            && rule.conditions.iter().all(Condition::is_on_url)
+            && rule.ignored == Default::default()
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -107,7 +119,12 @@ impl Policy {
     pub fn route(&self, request: Request<'_>) -> Route<'_> {
         let origins = &self.config.origins;
         let origin_index = origins.iter().position(|origin| origin.selects(request)).unwrap_or(self.config.app);
-        let origin = &origins[origin_index];
+        self.route_to(origin_index, request)
+    }
+
+    /// For a request whose origin is settled, as on a `localPort`.
+    pub fn route_to(&self, origin_index: usize, request: Request<'_>) -> Route<'_> {
+        let origin = &self.config.origins[origin_index];
         let path = normal_path(request.uri.path());
         let matched = if self.config.reserved_paths.iter().any(|reserved| *reserved == path) {
             Err(Unmatched::Reserved)
@@ -217,6 +234,7 @@ fn scope(name: &str, rule: &Rule, origin: &Origin, key: &KeyPolicy, config: &Con
         [origin.name, origin.transport.url.as_ref().map(ToString::to_string), origin.rewrite, auth],
         [url.host, url.lowercase_path, url.ignore_trailing_slash, url.include.as_slice(), url.exclude.as_slice()],
         [names(&key.headers), key.cookies.as_slice(), names(&config.tag_headers), config.expose_tag_headers],
+        [key.ignore_json_key_order],
     ]);
     let mut digest = [0; 16];
     blake3::Hasher::new().update(facts.to_string().as_bytes()).finalize_xof().fill(&mut digest);

@@ -7,7 +7,8 @@ use larder_crds::{self as crds, CacheRuleSpec, IgnoreOrigin, Tier, limits};
 use serde_json::Value;
 
 use crate::{
-    Checked, Findings, condition::Condition, decode, key::KeyOverride, pattern::Pattern, request::Request, units,
+    Checked, Findings, condition::Condition, decode, key::KeyOverride, pattern::Pattern, refresh::Refresh,
+    request::Request, units,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +82,8 @@ pub struct Rule {
     pub cache_control: Option<HeaderValue>,
     pub group: Option<String>,
     pub tags: Vec<String>,
+    pub refresh: Option<Refresh>,
+    pub write_through: bool,
     /// Empty for all.
     tiers: Vec<Tier>,
     pub(crate) patterns: Vec<Pattern>,
@@ -115,7 +118,10 @@ impl Rule {
             findings.error("tiers", "needs at least one tier, or leave it out");
         }
         let ignored = findings.list("ignoreOrigin", spec.ignore_origin.as_ref(), 3, |_, _, sign| Some(*sign));
+        let patterns = findings.list("pathPatterns", Some(&spec.path_patterns), limits::PATTERNS, pattern);
         Self {
+            refresh: spec.refresh.as_ref().map(|refresh| Refresh::compile(findings, refresh, &patterns)),
+            write_through: spec.write_through.unwrap_or(false),
             cache: spec.cache.0.clone(),
             description: spec.description.clone(),
             origin: spec.origin.as_ref().map(|name| name.0.clone()),
@@ -138,7 +144,7 @@ impl Rule {
             group: spec.group.clone(),
             tags: findings.texts("tags", spec.tags.as_ref(), limits::LIST, 1..=limits::TAG_LENGTH),
             tiers: findings.list("tiers", spec.tiers.as_ref(), 3, |_, _, tier| Some(*tier)),
-            patterns: findings.list("pathPatterns", Some(&spec.path_patterns), limits::PATTERNS, pattern),
+            patterns,
             conditions: findings.list("conditions", spec.conditions.as_ref(), limits::CONDITIONS, Condition::compile),
             key: KeyOverride::compile(findings, "key", spec.key.as_ref()),
             get: methods.is_empty() || methods.iter().any(|method| *method != crds::Method::Post),

@@ -11,6 +11,7 @@ use larder_rules::{
 
 use crate::{
     Home, Secrets, Settings,
+    access::Users,
     tiers::redis,
     upstream::{Connector, Failure, Upstream},
 };
@@ -29,9 +30,17 @@ pub struct Active {
     pub targets: Vec<Result<Target, Failure>>,
     pub names: OwnHeaders,
     pub controls: Allowed,
+    pub gate: Option<Gate>,
     pub problems: Vec<String>,
     pub secrets: Secrets,
     secret_values: BTreeMap<SecretKeyRef, Option<Vec<u8>>>,
+}
+
+/// Who may ask.
+pub struct Gate {
+    pub access: config::Access,
+    pub users: Arc<Users>,
+    list: Option<Vec<u8>>,
 }
 
 pub struct Target {
@@ -118,12 +127,59 @@ impl Active {
         let has_own_folder = settings.home == Home::Standalone && settings.data_dir.is_some() && version.is_some();
         let disk = config.disk.clone().or_else(|| has_own_folder.then(config::Disk::default));
         let realm = format!("{cache}:{}", if config.share_across_revisions { "*" } else { &settings.revision });
+        let access = config.access.clone().or(settings.users_file.as_ref().map(|_| config::Access::default()));
+        let gate = access.map(|access| {
+            let list = read_users(settings, access.users.as_ref(), &secret);
+            // Passwords that have passed need no second check while the list is the same.
+            let unchanged = previous
+                .and_then(|old| old.gate.as_ref())
+                .filter(|old| list.is_ok() && old.list.as_ref() == list.as_ref().ok());
+            let parsed = list.as_ref().map_err(String::clone).and_then(|list| Users::parse(list));
+            let users =
+                parsed.map_err(|cause| problems.push(format!("access: {cause}; nobody is let in"))).unwrap_or_default();
+            Gate { access, users: unchanged.map_or_else(|| Arc::new(users), |old| old.users.clone()), list: list.ok() }
+        });
         let names = OwnHeaders::new(&config.header_prefix);
-        Self { policy, version, cache, realm, disk, redis, targets, names, controls, problems, secrets, secret_values }
+        Self {
+            policy,
+            version,
+            cache,
+            realm,
+            disk,
+            redis,
+            targets,
+            names,
+            controls,
+            gate,
+            problems,
+            secrets,
+            secret_values,
+        }
     }
 
-    pub fn has_outdated_secrets(&self) -> bool {
+    pub fn has_outdated_secrets(&self, settings: &Settings) -> bool {
+        let users = settings.users_file.as_ref().zip(self.gate.as_ref());
         read_secrets(&self.policy, &self.secrets) != self.secret_values
+            || users.is_some_and(|(file, gate)| std::fs::read(file).ok() != gate.list)
+    }
+
+    pub fn origin_named(&self, name: &str) -> Option<usize> {
+        self.policy.config.origins.iter().position(|origin| &*origin.name == name)
+    }
+
+    pub fn cache_name(&self) -> &str {
+        self.cache.split_once(':').map(|(_, name)| name).filter(|name| !name.is_empty()).unwrap_or("default")
+    }
+}
+
+fn read_users(
+    settings: &Settings,
+    named: Option<&SecretKeyRef>,
+    secret: &impl Fn(&SecretKeyRef) -> Result<Vec<u8>, String>,
+) -> Result<Vec<u8>, String> {
+    match &settings.users_file {
+        Some(file) => std::fs::read(file).map_err(|cause| format!("cannot read {}: {cause}", file.display())),
+        None => secret(named.ok_or("there are no users; set usersSecretKeyRef")?),
     }
 }
 

@@ -5,6 +5,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures::{StreamExt, stream::BoxStream};
 use http_body::{Frame, SizeHint};
 
 use crate::{server::stall::Watched, store::spool::Reader, tiers::disk, upstream::Download};
@@ -17,6 +18,7 @@ enum Kind {
     Filling(Box<Reader>),
     OnDisk(Box<disk::Reader>),
     Watched(Watched),
+    Pieces(BoxStream<'static, Bytes>),
     Passing(Box<Download>),
 }
 
@@ -57,12 +59,16 @@ impl From<Download> for Body {
 }
 
 impl Body {
+    pub(crate) fn of_pieces(pieces: BoxStream<'static, Bytes>) -> Self {
+        Self(Kind::Pieces(pieces))
+    }
+
     /// Whether a client that stops reading it would keep more than a little of the cache from being freed.
     pub(crate) fn holds_much(&self) -> bool {
         match &self.0 {
             Kind::Whole(bytes) => bytes.len() > 32 * 1024,
             Kind::Filling(_) | Kind::OnDisk(_) => true,
-            Kind::Watched(_) | Kind::Passing(_) => false,
+            Kind::Watched(_) | Kind::Pieces(_) | Kind::Passing(_) => false,
         }
     }
 
@@ -87,6 +93,7 @@ impl http_body::Body for Body {
             Kind::Filling(reader) => reader.poll_frame(cx),
             Kind::OnDisk(reader) => reader.poll_frame(cx),
             Kind::Watched(watched) => watched.poll_frame(cx),
+            Kind::Pieces(pieces) => pieces.poll_next_unpin(cx).map(|piece| piece.map(|piece| Ok(Frame::data(piece)))),
             Kind::Passing(download) => Pin::new(&mut **download).poll_frame(cx),
         }
     }
@@ -94,7 +101,7 @@ impl http_body::Body for Body {
     fn is_end_stream(&self) -> bool {
         match &self.0 {
             Kind::Whole(bytes) => bytes.is_empty(),
-            Kind::Filling(_) | Kind::OnDisk(_) | Kind::Watched(_) => false,
+            Kind::Filling(_) | Kind::OnDisk(_) | Kind::Watched(_) | Kind::Pieces(_) => false,
             Kind::Passing(download) => download.is_end_stream(),
         }
     }
@@ -102,7 +109,7 @@ impl http_body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         match &self.0 {
             Kind::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Kind::Filling(_) | Kind::OnDisk(_) => SizeHint::default(),
+            Kind::Filling(_) | Kind::OnDisk(_) | Kind::Pieces(_) => SizeHint::default(),
             Kind::Watched(watched) => watched.size_hint(),
             Kind::Passing(download) => download.size_hint(),
         }

@@ -76,6 +76,9 @@ struct Serve {
     /// The folder with token, ca.crt and secrets/NAME/KEY.
     #[arg(long, env = "LARDER_MOUNT", default_value = "/var/run/larder")]
     mount: PathBuf,
+    /// The spec of a CacheConfig as JSON, for the time until the operator sends one.
+    #[arg(long, env = "LARDER_FIRST_CONFIG", hide_env_values = true)]
+    first_config: Option<String>,
     /// The folder for the disk tier.
     #[arg(long, env = "LARDER_DATA_DIR")]
     data_dir: Option<PathBuf>,
@@ -116,7 +119,12 @@ async fn serve(options: Serve) -> anyhow::Result<()> {
     let app = options.app_port.map(|port| OriginUrl::parse(&format!("http://localhost:{port}"))).transpose();
     let app = app.map_err(|cause| anyhow!("the app's URL {cause}"))?;
     let Serve { memory_limit, data_dir, revision, .. } = options;
-    let sidecar = Sidecar::new(Settings { home: Home::Pod, app, mock: None, memory_limit, data_dir, revision });
+    let sidecar =
+        Sidecar::new(Settings { home: Home::Pod, app, mock: None, memory_limit, data_dir, revision, users_file: None });
+    let secrets = Secrets { folder: Some(options.mount.join("secrets")), ..Secrets::default() };
+    if let Some(config) = options.first_config {
+        sidecar.start_with(serde_json::from_str(&config).context("LARDER_FIRST_CONFIG is not JSON")?, secrets.clone());
+    }
     let stopped = CancellationToken::new();
     let link = options.operator.map(|address| {
         let link = Link {
@@ -124,7 +132,7 @@ async fn serve(options: Serve) -> anyhow::Result<()> {
             address,
             trust: Trust { file: Some(options.mount.join("ca.crt")), initial: options.operator_ca },
             token_file: options.mount.join("token"),
-            secrets: Secrets { folder: Some(options.mount.join("secrets")), ..Secrets::default() },
+            secrets,
         };
         tokio::spawn(link.run(sidecar.clone(), stopped.clone()))
     });

@@ -76,6 +76,7 @@ impl Metrics {
             Source::App => "app",
             Source::Admin => "admin",
             Source::Operator => "operator",
+            Source::Stream => "stream",
             Source::Peer => "peer",
             Source::Gap => "gap",
         };

@@ -1,16 +1,29 @@
 //! The state that all requests share, and the two things that change it: rule sets and invalidations.
 
-use std::{collections::HashSet, path::PathBuf, sync::Arc};
+use std::{
+    collections::HashSet,
+    path::PathBuf,
+    sync::{Arc, OnceLock},
+};
 
 use arc_swap::ArcSwap;
-use larder_rules::{Invalidation, Policy, RuleSet, config::Memory as MemoryLimits, origin::OriginUrl};
+use larder_rules::{
+    Invalidation, Policy, RuleSet, RuleSource,
+    config::Memory as MemoryLimits,
+    ledger::{Ledger, Stamp},
+    origin::OriginUrl,
+};
 use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
 
 use crate::{
     Clock, Secrets,
     active::Active,
+    admin::RuleKeeper,
     fleet::{Fleet, Receipt},
+    live::Announcer,
     metrics::Metrics,
+    sources::refresh,
     store::{flights::Flights, invalidations::Invalidations, memory::Memory},
     tiers::{Tiers, disk::Disk},
     upstream::FailureLog,
@@ -56,6 +69,8 @@ pub struct Settings {
     pub data_dir: Option<PathBuf>,
     /// Names the version of the app, so that another's pages are not taken for its own.
     pub revision: String,
+    /// A list of users, in place of the Secret that the config may name.
+    pub users_file: Option<PathBuf>,
 }
 
 /// Who asked for an invalidation.
@@ -65,6 +80,8 @@ pub enum Source {
     App,
     Admin,
     Operator,
+    /// An origin's event stream.
+    Stream,
     /// Another `larder run` with the same Redis.
     Peer,
     /// Nobody: the sidecar cannot prove that it missed nothing.
@@ -82,6 +99,11 @@ pub struct Sidecar {
     pub(crate) fleet: Fleet,
     pub(crate) metrics: Metrics,
     pub(crate) origin_log: FailureLog,
+    pub(crate) live: Announcer,
+    pub(crate) rule_changes: watch::Sender<()>,
+    pub(crate) rule_keeper: OnceLock<RuleKeeper>,
+    pub(crate) refresh_turns: Semaphore,
+    pub(crate) port_problems: Mutex<Vec<String>>,
     changing: Mutex<()>,
 }
 
@@ -106,6 +128,11 @@ impl Sidecar {
             fleet: Fleet::default(),
             metrics: Metrics::default(),
             origin_log: FailureLog::default(),
+            live: Announcer::default(),
+            rule_changes: watch::Sender::new(()),
+            rule_keeper: OnceLock::new(),
+            refresh_turns: Semaphore::new(refresh::CONCURRENCY),
+            port_problems: Mutex::default(),
             changing: Mutex::default(),
             settings,
         })
@@ -120,7 +147,13 @@ impl Sidecar {
         problems
     }
 
-    /// The same, but a rule set with such problems changes nothing.
+    /// Gives it origins and users before it has any rule set. It still stores nothing.
+    pub fn start_with(&self, config: serde_json::Value, secrets: Secrets) {
+        let policy = Arc::new(Policy::compile(&RuleSet { config: Some(config), ..RuleSet::default() }));
+        self.active.store(Arc::new(Active::new(policy, None, String::new(), secrets, &self.settings, None)));
+    }
+
+    /// The same as [`Self::apply`], but a rule set with such problems changes nothing.
     pub fn try_apply(&self, set: &RuleSet, version: String, secrets: Secrets) -> Result<(), Vec<String>> {
         let _one_at_a_time = self.changing.lock();
         let active = self.prepare(set, version, secrets);
@@ -161,7 +194,11 @@ impl Sidecar {
         let new = Arc::new(new);
         self.active.store(new.clone());
         self.tiers.redis.configure(new.redis.clone());
-        self.share(unsent);
+        unsent.into_iter().for_each(|invalidation| drop(self.share(invalidation)));
+        if old.policy.config.live != new.policy.config.live {
+            self.live.start_over();
+        }
+        self.rule_changes.send_replace(());
         self.flights.forget_uncacheable();
     }
 
@@ -169,23 +206,23 @@ impl Sidecar {
     pub(crate) fn problems(&self) -> Vec<String> {
         let of_tiers =
             [&self.tiers.disk.health, &self.tiers.redis.health].into_iter().filter_map(|health| health.trouble());
-        self.active.load().problems.iter().cloned().chain(of_tiers).collect()
+        self.active.load().problems.iter().cloned().chain(of_tiers).chain(self.port_problems.lock().clone()).collect()
     }
 
     /// The disk's work of each second. This reads and writes files.
     pub(crate) fn keep_disk(&self) {
-        self.share(self.tiers.disk.keep(|| self.fleet.status().unconfirmed == 0));
+        let unsent = self.tiers.disk.keep(|| self.fleet.status().unconfirmed == 0);
+        unsent.into_iter().for_each(|invalidation| drop(self.share(invalidation)));
     }
 
-    /// Passes on what the journal has from before a crash.
-    fn share(&self, invalidations: Vec<Invalidation>) {
-        if self.has_peers() {
-            invalidations.into_iter().for_each(|invalidation| drop(self.fleet.submit(invalidation)));
-        }
+    /// Lets the admin routes change rules, by handing each to `keep`.
+    pub fn keep_rules_with(&self, keep: impl Fn(RuleSource) -> Result<(), String> + Send + Sync + 'static) {
+        let _ = self.rule_keeper.set(Arc::new(keep));
     }
 
-    fn has_peers(&self) -> bool {
-        self.settings.home == Home::Pod || self.active.load().redis.is_some()
+    /// Whether there is a list of users, without which the admin routes must stay on loopback.
+    pub fn has_users(&self) -> bool {
+        self.active.load().gate.is_some()
     }
 
     /// A list that the disk keeps from one run to the next.
@@ -205,7 +242,7 @@ impl Sidecar {
     pub(crate) fn reload_secrets(&self) {
         let _one_at_a_time = self.changing.lock();
         let old = self.active.load_full();
-        if old.has_outdated_secrets() {
+        if old.has_outdated_secrets(&self.settings) {
             let new = Active::new(
                 old.policy.clone(),
                 old.version.clone(),
@@ -222,22 +259,50 @@ impl Sidecar {
 
     /// Invalidates here at once, and sends word to the other pods. The receipt says when it holds in all of them.
     pub fn invalidate(&self, invalidation: Invalidation, source: Source) -> Receipt {
-        let receipt = self.has_peers().then(|| self.fleet.submit(invalidation.clone()));
+        let receipt = self.share(invalidation.clone());
         self.invalidate_here(&invalidation, source);
-        // Alone, there is nobody to wait for while Redis is away.
-        receipt.filter(|_| self.settings.home == Home::Pod || self.tiers.redis.is_up()).unwrap_or_else(Receipt::settled)
+        receipt
     }
 
-    /// Memory comes last: an entry that rises from a tier meanwhile is then caught either there or here.
-    pub(crate) fn invalidate_here(&self, invalidation: &Invalidation, source: Source) {
+    /// Sends word to the other pods. It must come before the invalidation here.
+    pub(crate) fn share(&self, invalidation: Invalidation) -> Receipt {
+        let in_pod = self.settings.home == Home::Pod;
+        let receipt = (in_pod || self.active.load().redis.is_some()).then(|| self.fleet.submit(invalidation));
+        // Alone, there is nobody to wait for while Redis is away.
+        receipt.filter(|_| in_pod || self.tiers.redis.is_up()).unwrap_or_else(Receipt::settled)
+    }
+
+    pub(crate) fn invalidate_here(&self, invalidation: &Invalidation, source: Source) -> Stamp {
+        self.invalidate_here_after(invalidation, source, |_| {})
+    }
+
+    /// `last_look` sees the ledger at the instant before. Memory comes after the other tiers, so that an entry which
+    /// rises from one meanwhile is caught either there or here.
+    pub(crate) fn invalidate_here_after(
+        &self,
+        invalidation: &Invalidation,
+        source: Source,
+        last_look: impl FnOnce(&Ledger),
+    ) -> Stamp {
         // The operator's log outlasts this sidecar by itself.
         if !matches!(source, Source::Operator | Source::Gap) {
             self.tiers.disk.note(invalidation);
         }
         let active = self.active.load();
-        let shapes = active.policy.url_shapes();
-        self.invalidations.record(self.clock.now(), |ledger, stamp| ledger.record(stamp, invalidation, shapes));
+        let stamp = self.invalidations.record(self.clock.now(), |ledger, stamp| {
+            last_look(ledger);
+            ledger.record(stamp, invalidation, active.policy.url_shapes());
+        });
         self.metrics.count_invalidation(source);
         tracing::debug!(?source, ?invalidation, "invalidated");
+        if source != Source::Operator {
+            self.announce(invalidation);
+        }
+        stamp
+    }
+
+    /// Tells live browsers.
+    pub(crate) fn announce(&self, invalidation: &Invalidation) {
+        self.active.load().policy.config.live.iter().for_each(|settings| self.live.announce(settings, invalidation));
     }
 }

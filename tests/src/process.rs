@@ -77,9 +77,13 @@ impl Running {
 
     /// Waits for the next line with this text in it, and returns what follows the text.
     pub async fn line_with(&mut self, text: &str) -> String {
+        self.line_within(PATIENCE, text).await
+    }
+
+    pub async fn line_within(&mut self, limit: std::time::Duration, text: &str) -> String {
         let find = |lines: &Vec<String>| lines.iter().skip(self.read).position(|line| line.contains(text));
         let mut receiver = self.lines.subscribe();
-        let waited = tokio::time::timeout(PATIENCE, receiver.wait_for(|lines| find(lines).is_some())).await.is_ok();
+        let waited = tokio::time::timeout(limit, receiver.wait_for(|lines| find(lines).is_some())).await.is_ok();
         assert!(waited, "no line with {text:?} in:\n{}", self.output());
         let lines = self.lines.borrow();
         self.read += find(&lines).expect("the line") + 1;

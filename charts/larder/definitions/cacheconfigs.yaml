@@ -38,6 +38,39 @@ spec:
           spec:
             description: The settings of the cache that has this resource's name.
             properties:
+              access:
+                description: "Basic authentication with roles. Default: none."
+                nullable: true
+                properties:
+                  adminOnTrafficPort:
+                    description: "Serve the routes under /cache/ on the traffic port too, to cache_admin and super_user. Default: false."
+                    nullable: true
+                    type: boolean
+                  protectTraffic:
+                    description: "Whether traffic needs a login too, with any role. Reserved paths never do. Default: true."
+                    nullable: true
+                    type: boolean
+                  usersSecretKeyRef:
+                    description: >-
+                      Lines of NAME:BCRYPT_HASH:ROLE, as `larder user` prints them. Under larder run,
+                      --users can give them instead.
+                    nullable: true
+                    properties:
+                      key:
+                        description: The key within the Secret.
+                        maxLength: 253
+                        pattern: ^\.?[-_a-zA-Z0-9][-._a-zA-Z0-9]*$
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                type: object
               capture:
                 description: "How traffic reaches the sidecar. PortName gives it the name of the app's port, so a Service's targetPort must be that name. Redirect works with any Service, but needs an init container with NET_ADMIN. Default: PortName. Takes effect in new pods."
                 enum:
@@ -130,7 +163,7 @@ spec:
                     nullable: true
                     type: array
                   headers:
-                    description: "Request headers in the key. Default: none."
+                    description: "Request headers in the key; * is all that are not about one request alone. Default: none."
                     items:
                       maxLength: 256
                       type: string
@@ -144,6 +177,10 @@ spec:
                     description: "Whether the host, with the scheme that the client used, is in the key. Default: true."
                     nullable: true
                     type: boolean
+                  ignoreJsonKeyOrder:
+                    description: "Whether JSON bodies that differ only in white space and the order of their keys share an entry. Default: false."
+                    nullable: true
+                    type: boolean
                   ignoreTrailingSlash:
                     description: "Whether /a and /a/ share an entry. Default: false."
                     nullable: true
@@ -152,6 +189,11 @@ spec:
                     description: "Whether paths that differ only in case share an entry. Default: false."
                     nullable: true
                     type: boolean
+                  maxBodySize:
+                    description: "A POST with a larger body is not cached. At most 1Mi. Default: 64Ki."
+                    nullable: true
+                    pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
+                    x-kubernetes-int-or-string: true
                   query:
                     description: Which query parameters are in the key. The others are not sent on a fill.
                     nullable: true
@@ -176,6 +218,38 @@ spec:
                         type: array
                     type: object
                 type: object
+              live:
+                description: "Tell browsers of invalidations, and serve them the scripts that act on it. Default: off."
+                nullable: true
+                properties:
+                  buildId:
+                    description: "Browsers drop all that they keep when this changes. Default: the workload's revision."
+                    maxLength: 256
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  path:
+                    description: "Where the event stream and the scripts are. Default: /_larder."
+                    maxLength: 2048
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must start with /
+                      rule: self.startsWith('/')
+                  publicTags:
+                    description: >-
+                      The tags that anybody may see; a trailing * matches a prefix. Browsers keep
+                      only responses that have one.
+                    items:
+                      maxLength: 256
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    minItems: 1
+                    type: array
+                required:
+                - publicTags
+                type: object
               maxConnections:
                 description: "How many client connections a sidecar holds; further ones get 503. Default: 10000."
                 format: int32
@@ -190,6 +264,18 @@ spec:
                 items:
                   description: A server that answers what the cache cannot.
                   properties:
+                    allowedPaths:
+                      description: "Only these paths may be asked of it; a trailing * matches a prefix. Others get 403. Default: all."
+                      items:
+                        maxLength: 2048
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must start with /
+                          rule: self.startsWith('/')
+                      maxItems: 64
+                      minItems: 1
+                      nullable: true
+                      type: array
                     auth:
                       description: A header that carries a secret to the origin.
                       nullable: true
@@ -222,6 +308,16 @@ spec:
                       - header
                       - secretKeyRef
                       type: object
+                    events:
+                      description: >-
+                        The path of its stream of server-sent put, invalidate and delete events, to
+                        which each sidecar subscribes.
+                      maxLength: 2048
+                      nullable: true
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must start with /
+                        rule: self.startsWith('/')
                     key:
                       description: Overrides the cache's key, field by field.
                       nullable: true
@@ -236,7 +332,7 @@ spec:
                           nullable: true
                           type: array
                         headers:
-                          description: "Request headers in the key. Default: none."
+                          description: "Request headers in the key; * is all that are not about one request alone. Default: none."
                           items:
                             maxLength: 256
                             type: string
@@ -250,6 +346,10 @@ spec:
                           description: "Whether the host, with the scheme that the client used, is in the key. Default: true."
                           nullable: true
                           type: boolean
+                        ignoreJsonKeyOrder:
+                          description: "Whether JSON bodies that differ only in white space and the order of their keys share an entry. Default: false."
+                          nullable: true
+                          type: boolean
                         ignoreTrailingSlash:
                           description: "Whether /a and /a/ share an entry. Default: false."
                           nullable: true
@@ -258,6 +358,11 @@ spec:
                           description: "Whether paths that differ only in case share an entry. Default: false."
                           nullable: true
                           type: boolean
+                        maxBodySize:
+                          description: "A POST with a larger body is not cached. At most 1Mi. Default: 64Ki."
+                          nullable: true
+                          pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
+                          x-kubernetes-int-or-string: true
                         query:
                           description: Which query parameters are in the key. The others are not sent on a fill.
                           nullable: true
@@ -282,6 +387,13 @@ spec:
                               type: array
                           type: object
                       type: object
+                    localPort:
+                      description: "For the app's own outgoing calls: the origin is on this port of 127.0.0.1, and out of reach from anywhere else."
+                      format: int32
+                      maximum: 65535.0
+                      minimum: 1024.0
+                      nullable: true
+                      type: integer
                     match:
                       description: Which requests go here. Either field selects it.
                       nullable: true
@@ -448,6 +560,11 @@ spec:
                   required:
                   - name
                   type: object
+                  x-kubernetes-validations:
+                  - message: >-
+                      an origin with a localPort needs a url, takes no match, and cannot be the one
+                      named app
+                    rule: "!has(self.localPort) || (has(self.url) && !has(self.match) && self.name != 'app')"
                 maxItems: 16
                 nullable: true
                 type: array
@@ -477,6 +594,13 @@ spec:
                 maxItems: 64
                 nullable: true
                 type: array
+              responseHeaders:
+                additionalProperties:
+                  type: string
+                description: Headers to set on every response.
+                maxProperties: 64
+                nullable: true
+                type: object
               sidecar:
                 description: The injected container. Takes effect in new pods.
                 nullable: true

@@ -169,7 +169,7 @@ spec:
                     nullable: true
                     type: array
                   headers:
-                    description: "Request headers in the key. Default: none."
+                    description: "Request headers in the key; * is all that are not about one request alone. Default: none."
                     items:
                       maxLength: 256
                       type: string
@@ -183,6 +183,10 @@ spec:
                     description: "Whether the host, with the scheme that the client used, is in the key. Default: true."
                     nullable: true
                     type: boolean
+                  ignoreJsonKeyOrder:
+                    description: "Whether JSON bodies that differ only in white space and the order of their keys share an entry. Default: false."
+                    nullable: true
+                    type: boolean
                   ignoreTrailingSlash:
                     description: "Whether /a and /a/ share an entry. Default: false."
                     nullable: true
@@ -191,6 +195,11 @@ spec:
                     description: "Whether paths that differ only in case share an entry. Default: false."
                     nullable: true
                     type: boolean
+                  maxBodySize:
+                    description: "A POST with a larger body is not cached. At most 1Mi. Default: 64Ki."
+                    nullable: true
+                    pattern: ^[0-9]+(\.[0-9]+)?(Ki|Mi|Gi|Ti|m|k|M|G|T|[eE][0-9]+)?$
+                    x-kubernetes-int-or-string: true
                   query:
                     description: Which query parameters are in the key. The others are not sent on a fill.
                     nullable: true
@@ -253,6 +262,38 @@ spec:
                 format: int32
                 nullable: true
                 type: integer
+              refresh:
+                description: URLs to keep in the cache whether or not anybody asks for them.
+                nullable: true
+                properties:
+                  every:
+                    description: "Also fetch them this often, less up to a tenth so that pods do not keep step. At least 1s. Default: never."
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 30s, 1h30m, 1d or 1y
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d|w|y))+$')
+                  onStartup:
+                    description: "Whether a sidecar that starts takes them from its disk or Redis if they are there. Default: IfMissing."
+                    enum:
+                    - IfMissing
+                    - Always
+                    - null
+                    nullable: true
+                    type: string
+                  urls:
+                    description: "Each as a client would ask for it. A bare path is enough where the host is not in the key. They are fetched from the configured origin: at the start, and again after an invalidation has taken them."
+                    items:
+                      maxLength: 2048
+                      pattern: ^(/|https?://[^/?#])
+                      type: string
+                    maxItems: 256
+                    minItems: 1
+                    type: array
+                required:
+                - urls
+                type: object
               staleIfError:
                 description: "How long an expired entry is still served when the origin fails. Default: what the origin's Cache-Control says."
                 maxLength: 32
@@ -321,6 +362,10 @@ spec:
                 minimum: 0.0
                 nullable: true
                 type: integer
+              writeThrough:
+                description: "Once the origin has accepted a PUT, its body is the entry that every client gets for that URL, and the PUT's max-age can set its TTL. Default: false."
+                nullable: true
+                type: boolean
             required:
             - cache
             - pathPatterns

@@ -56,6 +56,12 @@ pub struct Manifest {
     pub spec: Value,
 }
 
+impl From<&Manifest> for RuleSource {
+    fn from(rule: &Manifest) -> Self {
+        Self { name: rule.name.clone(), spec: rule.spec.clone() }
+    }
+}
+
 #[derive(Default)]
 pub struct Manifests {
     valid: Vec<Manifest>,
@@ -63,8 +69,8 @@ pub struct Manifests {
     remarks: Vec<Remark>,
     /// Where each resource was first seen, by kind, namespace and name.
     places: HashMap<(Kind, String, String), String>,
-    /// The origins that rules name, each with its cache and its place.
-    origins_named: Vec<(String, String, String)>,
+    /// Rules whose sense depends on their config, each with its file.
+    to_review: Vec<(String, Node)>,
 }
 
 struct Remark {
@@ -90,10 +96,16 @@ impl Manifests {
                 }
             }
         }
-        for (origin, cache, place) in std::mem::take(&mut manifests.origins_named) {
-            let config = manifests.config(&cache).and_then(|spec| Config::check(spec).value);
-            if let Some(finding) = config.and_then(|config| config.unknown_origin(&origin)) {
-                manifests.remark(false, place, finding.to_string());
+        let configs =
+            manifests.of(Kind::Config).filter_map(|own| Some((own.name.clone(), Config::check(&own.spec).value?)));
+        let configs: HashMap<_, _> = configs.collect();
+        for (file, document) in std::mem::take(&mut manifests.to_review) {
+            let spec = document.get("spec").map(Node::to_json).unwrap_or_default();
+            let config = spec["cache"].as_str().and_then(|cache| configs.get(cache));
+            // Without its config among the files, nothing is known of the origin that a rule names.
+            let default = spec["origin"].is_null().then(Config::default);
+            for finding in config.or(default.as_ref()).map(|config| config.review(&spec)).unwrap_or_default() {
+                manifests.remark(false, format!("{file}:{}", document.line_of(&finding.field)), finding.to_string());
             }
         }
         manifests
@@ -101,12 +113,19 @@ impl Manifests {
 
     /// Prints the errors and the warnings, and fails if there are errors.
     pub fn accept(self) -> anyhow::Result<Self> {
-        self.remarks.iter().for_each(|remark| eprintln!("{remark}"));
-        let errors = self.remarks.iter().filter(|remark| remark.is_error).count();
-        ensure!(errors == 0, "{} in the manifests", counted(errors, "error"));
-        if self.valid.is_empty() {
+        self.remarks.iter().filter(|remark| !remark.is_error).for_each(|warning| eprintln!("{warning}"));
+        let manifests = self.without_errors()?;
+        if manifests.valid.is_empty() {
             eprintln!("warning: the files hold no CacheRule, CacheConfig or CacheInvalidation");
         }
+        Ok(manifests)
+    }
+
+    /// The same, but silent on warnings.
+    pub fn without_errors(self) -> anyhow::Result<Self> {
+        let errors: Vec<_> = self.remarks.iter().filter(|remark| remark.is_error).collect();
+        errors.iter().for_each(|error| eprintln!("{error}"));
+        ensure!(errors.is_empty(), "{} in the manifests", counted(errors.len(), "error"));
         Ok(self)
     }
 
@@ -128,17 +147,12 @@ impl Manifests {
                 bail!("the files have nothing for the cache {chosen}, only for {}", caches.join(", "))
             }
             (Some(cache), _) | (None, &[cache]) => cache,
-            (None, []) => "",
+            (None, []) => "local",
             (None, _) => bail!("the files are for several caches ({}); choose one with --cache", caches.join(", ")),
         };
         let rules = self.of(Kind::Rule).filter(|rule| rule.spec["cache"] == cache);
-        let rules: Vec<_> = rules.map(|rule| RuleSource { name: rule.name.clone(), spec: rule.spec.clone() }).collect();
-        let bytes: usize = rules.iter().map(|rule| weight_of(&rule.spec)).sum();
-        let megabytes = MAX_RULE_SET_BYTES >> 20;
-        ensure!(
-            rules.len() <= MAX_RULES && bytes <= MAX_RULE_SET_BYTES,
-            "a cache takes {MAX_RULES} rules that compile to {megabytes} MiB in all"
-        );
+        let rules: Vec<_> = rules.map(RuleSource::from).collect();
+        within_limits(&rules)?;
         let configs = self.of(Kind::Config).filter(|config| config.name == cache).count();
         ensure!(configs <= 1, "the files have a CacheConfig {cache} for several namespaces; give those of one");
         let namespace = self
@@ -212,12 +226,8 @@ impl Manifests {
                 format!("{} {}: {message}", kind.name(), name.escape_debug()),
             );
         }
-        if let (Some(origin), Some(cache)) = (spec["origin"].as_str(), spec["cache"].as_str()) {
-            self.origins_named.push((
-                origin.into(),
-                cache.into(),
-                format!("{file}:{}", document.line_of("spec.origin")),
-            ));
+        if kind == Kind::Rule && errors.is_empty() && !(spec["origin"].is_null() && spec["refresh"].is_null()) {
+            self.to_review.push((file.into(), document.clone()));
         }
         self.valid.extend(errors.is_empty().then_some(Manifest {
             kind,
@@ -238,6 +248,13 @@ impl Manifests {
             }
         }
     }
+}
+
+pub fn within_limits(rules: &[RuleSource]) -> anyhow::Result<()> {
+    let (bytes, megabytes) = (rules.iter().map(|rule| weight_of(&rule.spec)).sum::<usize>(), MAX_RULE_SET_BYTES >> 20);
+    let fits = rules.len() <= MAX_RULES && bytes <= MAX_RULE_SET_BYTES;
+    ensure!(fits, "a cache takes {MAX_RULES} rules that compile to {megabytes} MiB in all");
+    Ok(())
 }
 
 fn is_object_name(name: &str) -> bool {

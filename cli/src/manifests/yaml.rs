@@ -9,11 +9,13 @@ use serde::{
 use serde_json::Value;
 use serde_saphyr::Spanned;
 
+#[derive(Clone)]
 pub struct Node {
     pub line: u64,
     content: Content,
 }
 
+#[derive(Clone)]
 enum Content {
     Scalar(Value),
     List(Vec<Node>),

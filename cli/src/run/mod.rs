@@ -1,11 +1,13 @@
 //! `larder run`: the sidecar itself, with files in place of an operator.
 
+mod kept;
 mod mock;
 mod reload;
 
 use std::{net::SocketAddr, num::NonZeroUsize, path::PathBuf};
 
 use anyhow::{Context, ensure};
+use kept::KeptRules;
 use larder_rules::origin::OriginUrl;
 use larder_sidecar::{
     Home, Settings, Sidecar,
@@ -16,7 +18,7 @@ use reload::Loader;
 
 use crate::{counted, manifests::Files, say};
 
-const DEFAULT_ADMIN: &str = "127.0.0.1:7481";
+pub const DEFAULT_ADMIN: &str = "127.0.0.1:7481";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -31,7 +33,8 @@ pub struct Options {
     /// Where clients connect.
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
     listen: SocketAddr,
-    /// Where the admin routes, health and metrics are; on loopback. Default: 127.0.0.1:7481, or a free port.
+    /// Where the admin routes, health and metrics are. Beyond loopback it needs users. Default: 127.0.0.1:7481, or a
+    /// free port.
     #[arg(long, value_name = "ADDR", value_parser = address)]
     admin: Option<SocketAddr>,
     /// Default: the number of cores, up to 4.
@@ -49,6 +52,9 @@ pub struct Options {
     /// A folder with a file NAME/KEY for each Secret that the manifests name but do not hold.
     #[arg(long, value_name = "DIR")]
     secrets_dir: Option<PathBuf>,
+    /// Lines from `larder user`. With them, traffic needs a login, unless the CacheConfig's access says otherwise.
+    #[arg(long, value_name = "FILE")]
+    users: Option<PathBuf>,
     #[arg(long, default_value = "text")]
     log_format: LogFormat,
 }
@@ -63,15 +69,24 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let mock = if options.mock_origin { Some(mock::start()?) } else { None };
     // Pages of the mock must never be taken for the app's.
     let revision = if options.mock_origin { "mock".into() } else { options.revision };
-    let (app, data_dir) = (options.origin, options.data_dir);
-    let sidecar = Sidecar::new(Settings { home: Home::Standalone, app, mock, memory_limit: None, data_dir, revision });
-    let loader = Loader::start(sidecar.clone(), options.files, options.cache, options.secrets_dir)?;
+    let (app, data_dir, users_file) = (options.origin, options.data_dir, options.users);
+    let kept = KeptRules::find(data_dir.as_deref(), &options.files);
+    let sidecar = Sidecar::new(Settings {
+        home: Home::Standalone,
+        app,
+        mock,
+        memory_limit: None,
+        data_dir,
+        revision,
+        users_file,
+    });
+    let loader = Loader::start(sidecar.clone(), options.files, kept, options.cache, options.secrets_dir)?;
     let bind = |address, flag| {
         server::listen(address).with_context(|| format!("cannot listen on {address}; choose another {flag}"))
     };
     ensure!(
-        options.admin.is_none_or(|admin| admin.ip().is_loopback()),
-        "--admin must be on loopback: its routes have no login"
+        options.admin.is_none_or(|admin| admin.ip().is_loopback()) || sidecar.has_users(),
+        "--admin must be on loopback, unless --users gives its routes a login"
     );
     let admin = match options.admin {
         Some(admin) => bind(admin, "--admin")?,
@@ -79,7 +94,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     };
     let listeners = Listeners { traffic: bind(options.listen, "--listen")?, admin, health: None };
     greet(&sidecar, listeners.traffic.local_addr()?, listeners.admin.local_addr()?);
-    std::thread::spawn(|| loader.watch());
+    std::thread::spawn(move || Loader::watch(&loader));
     let second_signal = async {
         process::stop_signal()?.await;
         process::stop_signal()?.await;
@@ -103,7 +118,7 @@ fn greet(sidecar: &Sidecar, traffic: SocketAddr, admin: SocketAddr) {
     }
 }
 
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
+pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text).parse::<u16>();
     let on_loopback = port.map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
     on_loopback.or(text.parse()).map_err(|_| "must be a port, or an address such as 127.0.0.1:8080 or [::]:8080")

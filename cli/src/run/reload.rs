@@ -3,9 +3,11 @@
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::ensure;
-use larder_rules::{Invalidation, RuleSet};
+use larder_rules::{Invalidation, RuleSet, RuleSource};
 use larder_sidecar::{Secrets, Sidecar, Source as Asker};
+use parking_lot::Mutex;
 
+use super::kept::KeptRules;
 use crate::manifests::{Files, Kind, Manifests, Source};
 
 /// Reading the files again sees every way of changing them: a rename, a swapped link, a network mount.
@@ -16,9 +18,13 @@ const SETTLE: Duration = Duration::from_millis(100);
 pub struct Loader {
     sidecar: Arc<Sidecar>,
     files: Files,
+    kept: KeptRules,
     cache: Option<String>,
     secrets_dir: Option<PathBuf>,
-    sources: Vec<Source>,
+    /// The manifests, and the kept rules.
+    sources: [Vec<Source>; 2],
+    /// What the manifests last gave that worked.
+    good: (RuleSet, Secrets),
     applied: Option<(RuleSet, Secrets)>,
     /// The invalidations of the last load. At the start, the disk tier knows those of the last run.
     fired: Option<Vec<String>>,
@@ -29,42 +35,76 @@ impl Loader {
     pub fn start(
         sidecar: Arc<Sidecar>,
         files: Files,
+        kept: KeptRules,
         cache: Option<String>,
         secrets_dir: Option<PathBuf>,
-    ) -> anyhow::Result<Self> {
-        let sources = files.read();
-        let mut loader = Self { sidecar, files, cache, secrets_dir, sources, applied: None, fired: None };
+    ) -> anyhow::Result<Arc<Mutex<Self>>> {
+        let (sources, good) = ([files.read(), kept.read()], Default::default());
+        let mut loader = Self {
+            sidecar: sidecar.clone(),
+            files,
+            kept,
+            cache,
+            secrets_dir,
+            sources,
+            good,
+            applied: None,
+            fired: None,
+        };
         loader.load()?;
+        let loader = Arc::new(Mutex::new(loader));
+        let keeper = loader.clone();
+        sidecar.keep_rules_with(move |rule| keeper.lock().keep(rule).map_err(|cause| format!("{cause:#}")));
         Ok(loader)
     }
 
-    pub fn watch(mut self) {
-        while !self.files.has_standard_input() {
+    pub fn watch(loader: &Mutex<Self>) {
+        while !loader.lock().files.has_standard_input() {
             std::thread::sleep(POLL_INTERVAL);
-            let sources = self.files.read();
-            if sources == self.sources {
-                continue;
-            }
-            std::thread::sleep(SETTLE);
-            if sources == self.files.read() {
-                self.sources = sources;
-                match self.load() {
-                    Ok(()) => tracing::info!(rules = self.sidecar.policy().rules().len(), "reloaded the manifests"),
-                    Err(error) => tracing::error!("{error:#}; the last good rules stay in force"),
-                }
+            loader.lock().follow_changes();
+        }
+    }
+
+    fn follow_changes(&mut self) {
+        let read = || [self.files.read(), self.kept.read()];
+        let sources = read();
+        if sources == self.sources {
+            return;
+        }
+        std::thread::sleep(SETTLE);
+        if sources == read() {
+            self.sources = sources;
+            match self.load() {
+                Ok(()) => tracing::info!(rules = self.sidecar.policy().rules().len(), "reloaded the manifests"),
+                Err(error) => tracing::error!("{error:#}; the last good rules stay in force"),
             }
         }
     }
 
+    fn keep(&mut self, rule: RuleSource) -> anyhow::Result<()> {
+        let mut rules = KeptRules::parse(&self.kept.read())?;
+        rules.retain(|other| other.name != rule.name);
+        rules.push(rule);
+        let set = KeptRules::lay_over(&self.good.0, &rules)?;
+        self.kept.save(&rules)?;
+        self.sources[1] = self.kept.read();
+        self.apply(set, self.good.1.clone())
+    }
+
+    fn apply(&mut self, set: RuleSet, secrets: Secrets) -> anyhow::Result<()> {
+        if self.applied.as_ref().is_none_or(|(old_set, old_secrets)| (old_set, old_secrets) != (&set, &secrets)) {
+            let problems = self.sidecar.try_apply(&set, set.version(), secrets.clone()).err().unwrap_or_default();
+            ensure!(problems.is_empty(), "{}", problems.join("; "));
+            self.applied = Some((set, secrets));
+        }
+        Ok(())
+    }
+
     fn load(&mut self) -> anyhow::Result<()> {
-        let manifests = Manifests::parse(&self.sources).accept()?;
+        let manifests = Manifests::parse(&self.sources[0]).accept()?;
         let secrets = Secrets { folder: self.secrets_dir.clone(), given: manifests.secrets.clone() };
         let wanted = (manifests.rule_set(self.cache.as_deref())?, secrets);
-        if self.applied.as_ref() != Some(&wanted) {
-            let (set, secrets) = &wanted;
-            let problems = self.sidecar.try_apply(set, set.version(), secrets.clone()).err().unwrap_or_default();
-            ensure!(problems.is_empty(), "{}", problems.join("; "));
-        }
+        self.apply(KeptRules::lay_over(&wanted.0, &KeptRules::parse(&self.sources[1])?)?, wanted.1.clone())?;
         // As in a cluster, an invalidation fires when it appears and whenever its spec changes.
         let invalidations: Vec<_> =
             manifests.of(Kind::Invalidation).map(|found| (format!("{} {}", found.name, found.spec), found)).collect();
@@ -79,7 +119,7 @@ impl Loader {
             }
         }
         self.sidecar.set_memo(&ids);
-        (self.applied, self.fired) = (Some(wanted), Some(ids));
+        (self.good, self.fired) = (wanted, Some(ids));
         Ok(())
     }
 }

@@ -52,7 +52,7 @@ pub fn shape(config: &Config) -> String {
 }
 
 /// The pod as it should be, and the reason if that is without a sidecar.
-pub fn inject(pod: &Value, config: &Config, cluster: &Cluster<'_>) -> (Value, Option<String>) {
+pub fn inject(pod: &Value, config: &Config, config_spec: &Value, cluster: &Cluster<'_>) -> (Value, Option<String>) {
     let mut patched = pod.clone();
     let has = |list: &str, name: &str| items(&pod["spec"][list]).any(|item| item["name"] == name);
     let has_container = has("containers", CONTAINER) || has("initContainers", CONTAINER);
@@ -75,7 +75,7 @@ pub fn inject(pod: &Value, config: &Config, cluster: &Cluster<'_>) -> (Value, Op
     };
     let app = obstacle.map_or_else(|| ports::app_port(pod, config.pod.port.as_ref()), |reason| Err(reason.into()));
     match app {
-        Ok(app) => add_sidecar(&mut patched, app.as_ref(), native, config, cluster),
+        Ok(app) => add_sidecar(&mut patched, app.as_ref(), native, config, sidecar::first_config(config_spec), cluster),
         Err(reason) => {
             patched["metadata"]["annotations"][DECLINED_ANNOTATION] = reason.as_str().into();
             return (patched, Some(reason));
@@ -84,8 +84,15 @@ pub fn inject(pod: &Value, config: &Config, cluster: &Cluster<'_>) -> (Value, Op
     (patched, None)
 }
 
-fn add_sidecar(pod: &mut Value, app: Option<&Port>, native: bool, config: &Config, cluster: &Cluster<'_>) {
-    let (ports, capture) = (ports::own_ports(pod, app), config.pod.capture);
+fn add_sidecar(
+    pod: &mut Value,
+    app: Option<&Port>,
+    native: bool,
+    config: &Config,
+    first_config: Option<String>,
+    cluster: &Cluster<'_>,
+) {
+    let (ports, capture) = (ports::own_ports(pod, app, config), config.pod.capture);
     let revision = revision(pod);
     let spec = &mut pod["spec"];
     let mut port_name = OWN_PORT_NAME;
@@ -112,7 +119,17 @@ fn add_sidecar(pod: &mut Value, app: Option<&Port>, native: bool, config: &Confi
     let own_volume = named_volume.filter(|name| items(&spec["volumes"]).any(|volume| volume["name"] == *name));
     let disk_volume = config.disk.as_ref().map(|_| own_volume.unwrap_or(sidecar::DISK_VOLUME));
     let (pod_runs_as_root, cpu_limit) = (spec["securityContext"]["runAsUser"] == 0, cpu_limit(spec, config));
-    let plan = sidecar::Plan { native, app_port, port_name, ports, pod_runs_as_root, revision, disk_volume, cpu_limit };
+    let plan = sidecar::Plan {
+        native,
+        app_port,
+        port_name,
+        ports,
+        pod_runs_as_root,
+        revision,
+        disk_volume,
+        cpu_limit,
+        first_config,
+    };
     if disk_volume.is_some() && own_volume.is_none() {
         append(spec, "volumes", json!({ "name": sidecar::DISK_VOLUME, "emptyDir": {} }));
     }
@@ -209,7 +226,12 @@ mod tests {
 
     fn run(pod: &Value, config: Value, native_sidecars: bool) -> (Value, Option<String>) {
         let settings = Settings::parse_from(["", "--namespace=n", "--pod-name=p", "--sidecar-image=i"]);
-        inject(pod, &Config::check(&config).value.unwrap(), &Cluster { settings: &settings, ca: "CA", native_sidecars })
+        inject(
+            pod,
+            &Config::check(&config).value.unwrap(),
+            &config,
+            &Cluster { settings: &settings, ca: "CA", native_sidecars },
+        )
     }
 
     fn changes(before: &Value, after: &Value) -> Vec<String> {
@@ -309,6 +331,16 @@ mod tests {
         };
         assert_eq!([of(&limited, json!({})), of(&web(), json!({}))], [json!("500m"), Value::Null]);
         assert_eq!(of(&limited, json!({ "sidecar": { "resources": { "limits": { "cpu": 2 } } } })), "2");
+    }
+
+    #[test]
+    fn the_sidecar_knows_its_origins_before_it_reaches_the_operator_and_the_app_waits_for_their_ports() {
+        let origins = json!([{ "name": "tv", "url": "https://tv.example/$(HOME)", "localPort": 7491 }]);
+        let (patched, _) = run(&web(), json!({ "origins": origins, "maxConnections": 5 }), true);
+        let sidecar = &patched["spec"]["initContainers"][0];
+        let first = items(&sidecar["env"]).find(|variable| variable["name"] == "LARDER_FIRST_CONFIG").unwrap();
+        assert_eq!(first["value"], json!({ "origins": origins }).to_string().replace('$', "$$"));
+        assert_eq!(sidecar["startupProbe"]["httpGet"]["port"], 7502);
     }
 
     #[test]

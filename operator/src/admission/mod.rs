@@ -97,9 +97,9 @@ impl Webhooks {
         };
         let (settings, ca) = (&self.operator.settings, self.operator.certificates.bundle());
         let native_sidecars = *self.native_sidecars.get_or_try_init(|| self.has_native_sidecars()).await?;
-        let config = self.config(namespace, cache).await?;
+        let (config, spec) = self.config(namespace, cache).await?;
         let (patched, declined) =
-            inject::inject(&pod, &config, &inject::Cluster { settings, ca: &ca, native_sidecars });
+            inject::inject(&pod, &config, &spec, &inject::Cluster { settings, ca: &ca, native_sidecars });
         self.operator.metrics.injections.count("result", if declined.is_some() { "declined" } else { "injected" });
         response.warnings = declined.map(|reason| vec![format!("Larder adds no sidecar: {reason}")]);
         let patch = json_patch::diff(&pod, &patched);
@@ -114,7 +114,7 @@ impl Webhooks {
 
     /// Read afresh, since a config and its pods often come in one `kubectl apply`. If it has never been valid the
     /// pod gets the defaults, and status names it for a restart once that makes a difference.
-    async fn config(&self, namespace: &str, cache: &str) -> kube::Result<Config> {
+    async fn config(&self, namespace: &str, cache: &str) -> kube::Result<(Config, Value)> {
         let resource = ApiResource::erase::<CacheConfig>(&());
         let configs: Api<DynamicObject> = Api::namespaced_with(self.operator.client.clone(), namespace, &resource);
         let is_name =
@@ -122,7 +122,8 @@ impl Webhooks {
         let found = if is_name { configs.get_opt(cache).await? } else { None };
         let compiled = found.and_then(|found| {
             let last_good = || serde_json::from_str(found.data["status"]["lastGoodSpec"].as_str()?).ok();
-            Config::check(&found.data["spec"]).value.or_else(|| Config::check(&last_good()?).value)
+            let compile = |spec: Value| Config::check(&spec).value.map(|config| (config, spec));
+            compile(found.data["spec"].clone()).or_else(|| compile(last_good()?))
         });
         Ok(compiled.unwrap_or_default())
     }

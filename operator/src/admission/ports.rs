@@ -1,6 +1,6 @@
 //! Which port of a pod is the app's, and which are free for the sidecar.
 
-use larder_rules::config::AppPort;
+use larder_rules::{Config, config::AppPort};
 use serde_json::Value;
 
 /// Clear of the meshes' 150xx and 41xx.
@@ -55,9 +55,10 @@ pub fn app_port(pod: &Value, wanted: Option<&AppPort>) -> Result<Option<Port>, S
     }
 }
 
-pub fn own_ports(pod: &Value, app: Option<&Port>) -> OwnPorts {
+pub fn own_ports(pod: &Value, app: Option<&Port>, config: &Config) -> OwnPorts {
     let taken = declared(pod, "containers").chain(declared(pod, "initContainers")).chain(app.cloned());
-    let taken: Vec<_> = taken.map(|port| port.number).collect();
+    let taken: Vec<_> =
+        taken.map(|port| port.number).chain(config.origins.iter().filter_map(|origin| origin.local_port)).collect();
     let mut blocks = (FIRST_OWN_PORT..u16::MAX - 4).step_by(10);
     let first =
         blocks.find(|&first| !taken.iter().any(|port| (first..first + 4).contains(port))).unwrap_or(FIRST_OWN_PORT);

@@ -14,6 +14,8 @@ use crate::certificates::{BUNDLE_KEY, TRUST_CONFIG_MAP};
 pub const VOLUME: &str = "larder";
 pub const DISK_VOLUME: &str = "larder-disk";
 const DISK_MOUNT: &str = "/var/cache/larder";
+/// Linux refuses to start a program with a variable over 128 KiB.
+const MAX_VARIABLE_BYTES: usize = 96 * 1024;
 /// Neither of the meshes' 1337 and 2102, whose traffic their rules treat differently.
 const USER: u32 = 65532;
 /// A regular container gets SIGTERM along with the app, while Services still send it new connections.
@@ -28,6 +30,21 @@ pub struct Plan<'a> {
     pub revision: String,
     pub disk_volume: Option<&'a str>,
     pub cpu_limit: Option<String>,
+    pub first_config: Option<String>,
+}
+
+/// What of a config must hold from the sidecar's first moment, operator or not: who may ask, and where requests go.
+pub fn first_config(spec: &Value) -> Option<String> {
+    let with = |fields: &[&str]| {
+        let kept: serde_json::Map<_, _> =
+            fields.iter().filter_map(|field| Some(((*field).to_owned(), spec.get(field)?.clone()))).collect();
+        // The kubelet expands $(NAME) in variables.
+        (!kept.is_empty()).then(|| Value::from(kept).to_string().replace('$', "$$"))
+    };
+    let fits = |text: &String| text.len() <= MAX_VARIABLE_BYTES;
+    with(&["access", "reservedPaths", "origins", "requestTimeout", "headerPrefix"])
+        .filter(fits)
+        .or_else(|| with(&["access"]))
 }
 
 pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Value {
@@ -41,6 +58,7 @@ pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Val
         ("LARDER_LOG", settings.sidecar_log.clone()),
         ("LARDER_REVISION", plan.revision.clone()),
     ];
+    variables.extend(plan.first_config.clone().map(|config| ("LARDER_FIRST_CONFIG", config)));
     // A folder of its own, since the volume may be the app's too.
     variables.extend(plan.disk_volume.map(|_| ("LARDER_DATA_DIR", format!("{DISK_MOUNT}/larder"))));
     variables.extend(plan.app_port.map(|port| ("LARDER_APP_PORT", port.to_string())));
@@ -75,6 +93,10 @@ pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Val
     }
     if plan.native {
         container["restartPolicy"] = "Always".into();
+        // The app's first outgoing call must find its port open.
+        if config.origins.iter().any(|origin| origin.local_port.is_some()) {
+            container["startupProbe"] = probe("/healthz", 1, 60);
+        }
     }
     // Otherwise the pod's or the image's user stands, which platforms that assign users need.
     if plan.pod_runs_as_root {

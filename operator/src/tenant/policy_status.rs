@@ -99,10 +99,9 @@ impl Policies {
 }
 
 fn wanted_status(kind: Kind, policy: &Policy, cache: &str, view: &CacheView) -> (State, PolicyStatus) {
-    let origin = policy.in_force.as_ref().and_then(|spec| spec["origin"].as_str());
-    let unknown_origin =
-        origin.and_then(|origin| view.config.unknown_origin(origin)).map(|finding| finding.to_string());
-    let warnings = policy.warnings.iter().chain(&unknown_origin).chain(&view.warnings).take(MAX_WARNINGS);
+    let reviewed: Vec<_> =
+        policy.in_force.iter().flat_map(|spec| view.config.review(spec)).map(|found| found.to_string()).collect();
+    let warnings = policy.warnings.iter().chain(&reviewed).chain(&view.warnings).take(MAX_WARNINGS);
     let warnings: Vec<_> = warnings.cloned().collect();
     let reach = view.reach(policy.since);
     let mut state = match &policy.error {

@@ -245,15 +245,20 @@ impl Follower {
         match serde_json::from_str(line).context("it sent a message that cannot be read")? {
             FromOperator::Refused { cause, message } => bail!(Refused { cause, message }),
             FromOperator::Reset { position } => {
+                let stamp = position.stamp;
                 if fleet.reset(position) {
                     tracing::warn!("the invalidation log no longer reaches back to this sidecar; dropping every entry");
                     sidecar.invalidate_here(&Invalidation::everything(), Source::Gap);
                 }
+                sidecar.live.reached(stamp);
             }
             FromOperator::Invalidate(record) => {
                 if !fleet.receive(&record, true) {
                     sidecar.invalidate_here(&record.invalidation, Source::Operator);
                 }
+                // Its own again, since a browser may have been answered by a pod that did not have it yet.
+                sidecar.live.reached(record.stamp);
+                sidecar.announce(&record.invalidation);
             }
             FromOperator::Rules { version, set } => {
                 // The lease starts before the first rule can store anything.

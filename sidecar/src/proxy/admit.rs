@@ -19,13 +19,15 @@ const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub struct Client {
     address: HeaderValue,
     local: SocketAddr,
+    /// Set on the port of an origin for the app's outgoing calls.
+    pub local_port: Option<u16>,
 }
 
 impl Client {
-    pub fn new(peer: SocketAddr, local: SocketAddr) -> Self {
+    pub fn new(peer: SocketAddr, local: SocketAddr, local_port: Option<u16>) -> Self {
         let address = HeaderValue::try_from(peer.ip().to_canonical().to_string());
         let local = SocketAddr::new(local.ip().to_canonical(), local.port());
-        Self { address: address.unwrap_or(HeaderValue::from_static("unknown")), local }
+        Self { address: address.unwrap_or(HeaderValue::from_static("unknown")), local, local_port }
     }
 }
 

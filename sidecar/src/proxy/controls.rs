@@ -4,7 +4,7 @@ use http::HeaderMap;
 
 use crate::active::Active;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Controls {
     pub bypass: bool,
     pub debug: bool,

@@ -59,6 +59,9 @@ pub fn finish(
     if outcome.served != Served::Hit && active.version.is_some() {
         hide_tags(&active.policy.config, headers);
     }
+    for (name, value) in &active.policy.config.response_headers {
+        headers.insert(name, value.clone());
+    }
     // A cache that is nearer to the origin has its own member, which comes first.
     headers.append(CACHE_STATUS, outcome.cache_status());
     headers.insert(&active.names.result, HeaderValue::from_static(outcome.served.as_str()));

@@ -77,10 +77,10 @@ pub async fn send(
         }
     }
     let headers = &mut parts.headers;
-    if let Some(host) = headers.get(header::HOST).filter(|_| !headers.contains_key(X_FORWARDED_HOST)).cloned() {
-        headers.insert(X_FORWARDED_HOST, host);
+    if let Some(host) = headers.get(header::HOST).filter(|_| origin.local_port.is_none()).cloned() {
+        headers.entry(X_FORWARDED_HOST).or_insert(host);
+        headers.entry(X_FORWARDED_PROTO).or_insert(HeaderValue::from_static("http"));
     }
-    headers.entry(X_FORWARDED_PROTO).or_insert(HeaderValue::from_static("http"));
     if let Some(host) = &target.host {
         headers.insert(header::HOST, host.clone());
     }

@@ -6,11 +6,14 @@ mod controls;
 mod explain;
 mod fill;
 mod forward;
+mod gate;
 mod lookup;
+mod plant;
 mod pump;
 mod respond;
 mod turn;
 mod wanted;
+mod write_through;
 mod writes;
 
 use std::sync::Arc;
@@ -19,10 +22,12 @@ use admit::Inbound;
 pub use admit::{Client, MAX_HEAD_BYTES};
 use bytes::Bytes;
 use controls::Controls;
+use gate::Passed;
 use http::{Method, Request, Response, header};
 use hyper::body::Incoming;
 use larder_rules::{Binding, Route, Unmatched};
-use wanted::Wanted;
+pub(crate) use plant::Seedling;
+pub(crate) use wanted::Wanted;
 
 use crate::{
     Body, Sidecar,
@@ -47,20 +52,32 @@ impl Answer {
 
 pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<Incoming>) -> Response<Body> {
     let active = sidecar.active.load_full();
-    let (mut inbound, body) = match admit::admit(request, client) {
-        Ok(admitted) => admitted,
-        Err(refusal) => {
-            let answer = Answer::failure(&refusal, Outcome::new(Served::NoCache, None, None));
-            return explain::finish(sidecar, &active, None, answer, None);
-        }
+    let passed = match admit::admit(request, client) {
+        Ok((inbound, body)) => gate::pass(sidecar, &active, client, inbound, body).await,
+        Err(refusal) => Err(Answer::failure(&refusal, Outcome::new(Served::NoCache, None, None))),
+    };
+    let Passed { mut inbound, body, origin } = match passed {
+        Ok(passed) => passed,
+        Err(answer) => return explain::finish(sidecar, &active, None, answer, None),
     };
     let controls = Controls::take(&active, &mut inbound.parts.headers);
-    let route = active.policy.route((&inbound.parts).into());
+    let (policy, request) = (&active.policy, (&inbound.parts).into());
+    let route = origin.map_or_else(|| policy.route(request), |origin| policy.route_to(origin, request));
+    if !policy.config.origins[route.origin_index].allows(inbound.parts.uri.path()) {
+        return explain::finish(
+            sidecar,
+            &active,
+            None,
+            gate::forbidden("this path is not among the origin's allowedPaths"),
+            None,
+        );
+    }
     let mut debug = controls.debug.then(|| explain::Debug::new(&active, &inbound.parts, &route));
     let answer = match cacheable(sidecar, &active, &route, &inbound, &body, controls) {
-        Ok(binding) => match wanted::read_query_body(&active, &inbound.parts, body).await {
+        Ok(binding) => match wanted::read_query_body(&active, binding, &inbound.parts, body).await {
             Ok(body) => {
-                let wanted = Wanted::new(active.clone(), binding.clone(), inbound.parts, body, controls);
+                let mut wanted = Wanted::new(active.clone(), binding.clone(), inbound.parts, body, controls);
+                wanted.live_stamp = sidecar.live.stamp();
                 debug.iter_mut().for_each(|debug| debug.key = Some(wanted.key.text.clone()));
                 cached::serve(sidecar, wanted).await
             }
@@ -82,6 +99,12 @@ pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<In
         }
     };
     explain::finish(sidecar, &active, route.matched.ok().map(|found| found.name), answer, debug)
+}
+
+/// Answers a request of the sidecar's own, which counts in no metric.
+pub(crate) async fn serve_internally(sidecar: &Arc<Sidecar>, wanted: Wanted) -> (Response<Body>, Outcome) {
+    let Answer { response, outcome } = cached::serve(sidecar, wanted).await;
+    (response, outcome)
 }
 
 /// The rule under which the cache may answer, or why it stays out of the way.

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header, request
 
 use super::wanted::Wanted;
 use crate::{
-    Body,
+    Body, live,
     semantics::{
         conditional::{is_not_modified, is_range_current, remove_content_fields},
         fields::number,
@@ -46,6 +46,15 @@ fn shared(wanted: &Wanted, meta: &Meta, headers: &HeaderMap, body: Body, residen
         headers.insert(header::CACHE_CONTROL, own.clone());
         headers.remove(header::EXPIRES);
         headers.remove(header::PRAGMA);
+    }
+    if let Some(settings) = &wanted.active.policy.config.live
+        && let Some(terms) = meta.freshness.terms(wanted.rule(), meta.status.as_u16())
+        && !wanted.credentials.authorization
+        && !wanted.active.gate.as_ref().is_some_and(|gate| gate.access.protect_traffic)
+    {
+        let fresh_for = if meta.standing.is_expired() { Duration::ZERO } else { terms.fresh_for };
+        let seconds = fresh_for.saturating_sub(resident.unwrap_or_default()).as_secs();
+        live::mark(settings, &wanted.binding, meta, wanted.parts.uri.path(), (seconds, wanted.live_stamp), headers);
     }
     cut(&wanted.parts, response)
 }

@@ -28,9 +28,6 @@ use crate::{
     upstream::{Failure, Upload},
 };
 
-/// A POST with a larger body passes through.
-pub const MAX_QUERY_BODY: usize = 64 * 1024;
-
 pub struct Wanted {
     pub active: Arc<Active>,
     pub binding: Arc<Binding>,
@@ -42,6 +39,8 @@ pub struct Wanted {
     pub directives: Directives,
     /// What a fill shows the origin that is not in the key.
     pub credentials: Credentials,
+    /// How far the fleet's log held here when it arrived, for live browsers.
+    pub live_stamp: u64,
     drops_query: bool,
     drops_cookies: bool,
     /// The Cookie header of a fill.
@@ -79,6 +78,7 @@ impl Wanted {
             credentials: Credentials { authorization, cookies: unkeyed_cookies && !drops_cookies },
             drops_query: policy.url.drops_from(parts.uri.query()),
             drops_cookies,
+            live_stamp: 0,
             fill_cookie: if drops_cookies {
                 policy.keyed_cookies(headers)
             } else {
@@ -89,6 +89,25 @@ impl Wanted {
             parts,
             body,
         }
+    }
+
+    /// A GET that the sidecar makes of itself. One without a Host is refused where the host is in the key.
+    pub fn internal(active: &Arc<Active>, origin: Option<usize>, mut parts: Parts) -> Result<Self, String> {
+        let policy = &active.policy;
+        let route =
+            origin.map_or_else(|| policy.route((&parts).into()), |origin| policy.route_to(origin, (&parts).into()));
+        let binding = route.matched.ok().and_then(|found| found.binding).ok_or("no rule caches this URL")?.clone();
+        let origin = &policy.config.origins[route.origin_index];
+        if let Some(url) = origin.transport.url.as_ref().filter(|_| origin.local_port.is_some()) {
+            parts
+                .headers
+                .insert(header::HOST, url.authority.as_str().parse().map_err(|_| "the origin has no valid host")?);
+            parts.headers.remove("x-forwarded-proto");
+        } else if binding.key.url.host && !parts.headers.contains_key(header::HOST) {
+            return Err("the host is in the key, so this needs the whole URL, as clients use it".into());
+        }
+        parts.headers.entry(header::HOST).or_insert(HeaderValue::from_static("localhost"));
+        Ok(Self::new(active.clone(), binding, parts, None, Controls::default()))
     }
 
     pub fn rule(&self) -> &Rule {
@@ -205,13 +224,18 @@ pub enum Unread {
 }
 
 /// The body of a POST, which is part of its key.
-pub async fn read_query_body(active: &Active, parts: &Parts, mut body: Incoming) -> Result<Option<Bytes>, Unread> {
+pub async fn read_query_body(
+    active: &Active,
+    binding: &Binding,
+    parts: &Parts,
+    mut body: Incoming,
+) -> Result<Option<Bytes>, Unread> {
     if parts.method != Method::POST {
         return Ok(None);
     }
     let reading = async {
         let mut read = BytesMut::new();
-        while read.len() as u64 + body.size_hint().lower() <= MAX_QUERY_BODY as u64 {
+        while read.len() as u64 + body.size_hint().lower() <= binding.key.max_body_size as u64 {
             match body.frame().await {
                 Some(Ok(frame)) => read.extend_from_slice(&frame.into_data().unwrap_or_default()),
                 Some(Err(_)) => return Err(Unread::Failed(Failure::BadRequest("the request's body broke off"))),

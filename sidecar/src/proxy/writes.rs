@@ -6,9 +6,10 @@ use http::{HeaderMap, Response, Uri, header};
 use larder_rules::{
     Invalidation,
     invalidation::{MAX_SELECTOR_BYTES, Url, normal_host},
+    ledger::{Stamp, Verdict},
 };
 
-use super::{Answer, Inbound, forward};
+use super::{Answer, Inbound, Seedling, forward, write_through::Put};
 use crate::{
     Body, Sidecar, Source,
     active::Active,
@@ -24,7 +25,7 @@ pub async fn pass(
     active: &Arc<Active>,
     origin: usize,
     inbound: Inbound,
-    body: Upload,
+    mut body: Upload,
     outcome: Outcome,
 ) -> Answer {
     let (sidecar, active) = (sidecar.clone(), active.clone());
@@ -32,11 +33,18 @@ pub async fn pass(
     let write = tokio::spawn(async move {
         let host = inbound.parts.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
         let (host, target) = (host.to_owned(), inbound.parts.uri.clone());
+        let put = Put::watch(&sidecar, &active, origin, &inbound.parts, &mut body);
         let result = forward::try_pass(&sidecar, &active, origin, inbound, body).await;
         // The rules may have changed while the app was at work.
         let invalidation = outdated(&sidecar.active.load(), &host, &target, result.as_ref());
-        let outcome =
-            if announce(&sidecar, invalidation).await { outcome } else { outcome.because(Reason::FleetPending) };
+        let successor = put
+            .zip(result.as_ref().ok())
+            .and_then(|(put, response)| Some((put.began, put.accepted(&sidecar, response)?)));
+        let outcome = if announce(&sidecar, invalidation, successor).await {
+            outcome
+        } else {
+            outcome.because(Reason::FleetPending)
+        };
         result.map_or_else(|failure| Answer::failure(&failure, outcome), |response| Answer { response, outcome })
     });
     write.await.unwrap_or_else(|_| Answer::failure(&Failure::Abandoned, outcome))
@@ -46,17 +54,24 @@ pub async fn pass(
 pub async fn heed_groups(sidecar: &Sidecar, headers: &HeaderMap) -> bool {
     let tags = tags::read(headers, &CACHE_GROUP_INVALIDATION);
     let is_write = !tags.is_empty();
-    announce(sidecar, Invalidation { tags, ..Invalidation::default() }).await;
+    announce(sidecar, Invalidation { tags, ..Invalidation::default() }, None).await;
     is_write
 }
 
 /// False if the config has the answer wait for the fleet, and that took too long.
-async fn announce(sidecar: &Sidecar, invalidation: Invalidation) -> bool {
+/// `successor` takes the entry's place, unless an invalidation has come since the stamp at which its write began.
+async fn announce(sidecar: &Sidecar, invalidation: Invalidation, successor: Option<(Stamp, Seedling)>) -> bool {
     if invalidation.is_empty() {
         return true;
     }
     let fits = invalidation.size() <= MAX_SELECTOR_BYTES;
-    let receipt = sidecar.invalidate(if fits { invalidation } else { Invalidation::everything() }, Source::App);
+    let invalidation = if fits { invalidation } else { Invalidation::everything() };
+    let receipt = sidecar.share(invalidation.clone());
+    let mut successor = successor;
+    let stamp = sidecar.invalidate_here_after(&invalidation, Source::App, |ledger| {
+        successor.take_if(|(began, seedling)| ledger.judge(&seedling.subject, *began) != Verdict::Alive);
+    });
+    successor.into_iter().for_each(|(_, seedling)| seedling.plant(sidecar, stamp));
     let limit = sidecar.active.load().policy.config.wait_for_fleet;
     match limit {
         Some(limit) => receipt.wait(limit).await,

@@ -35,6 +35,9 @@ pub struct Freshness {
     pub has_validator: bool,
     /// From 0 to 1: how much of the rule's jitter falls on this entry.
     luck: f32,
+    /// The TTL that the app gave with a write-through or a `put`. Such entries are in memory only.
+    #[serde(skip)]
+    pub chosen: Option<Duration>,
 }
 
 /// When and how a response arrived.
@@ -74,12 +77,13 @@ impl Freshness {
             s_maxage: directives.s_maxage.is_some(),
             has_validator: headers.contains_key(header::ETAG) || headers.contains_key(header::LAST_MODIFIED),
             luck: arrival.luck,
+            chosen: None,
         }
     }
 
     /// What the rule makes of it; none if the rule stores no response with this status.
     pub fn terms(&self, rule: &Rule, status: u16) -> Option<Terms> {
-        let fixed = rule.fixed_lifetime(status);
+        let fixed = self.chosen.or(rule.fixed_lifetime(status));
         if fixed.is_none() && !(rule.ttl == Ttl::Origin && self.cacheable) {
             return None;
         }

@@ -1,7 +1,7 @@
 //! The listeners, the upkeep between requests, and the orderly end of both.
 
 mod admin;
-mod invalidate;
+mod local;
 mod socket;
 pub(crate) mod stall;
 mod traffic;
@@ -14,7 +14,11 @@ use admin::Routes;
 use tokio::{net::TcpListener, task::JoinSet};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{Sidecar, tiers::redis};
+use crate::{
+    Sidecar,
+    sources::{refresh, subscription},
+    tiers::redis,
+};
 
 /// Kubernetes kills a container 30 s after its pod's end began, unless the pod says otherwise.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
@@ -47,16 +51,22 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 
 /// Serves until `stop` resolves, then lets the requests in flight finish.
 pub async fn serve(sidecar: Arc<Sidecar>, listeners: Listeners, stop: impl Future<Output = ()>) {
-    let drain = Drain::default();
+    let drain = Drain { closing: sidecar.live.closing.clone(), ..Drain::default() };
+    // Before health is served, which is what the app's start waits for.
+    let mut local_ports = local::LocalPorts::default();
+    local_ports.adjust(&sidecar, &drain);
     let mut background = JoinSet::new();
     let routes = Routes { admin: true, health: listeners.health.is_none() };
     background.spawn(admin::serve(sidecar.clone(), listeners.admin, routes, drain.clone()));
     if let Some(health) = listeners.health {
         background.spawn(admin::serve(sidecar.clone(), health, Routes { admin: false, health: true }, drain.clone()));
     }
+    background.spawn(local_ports.follow(sidecar.clone(), drain.clone()));
+    background.spawn(refresh::run(sidecar.clone()));
+    background.spawn(subscription::run(sidecar.clone()));
     background.spawn(upkeep::run(sidecar.clone()));
     background.spawn(redis::supervise(sidecar.clone()));
-    traffic::serve(&sidecar, listeners.traffic, &drain, stop).await;
+    traffic::serve(&sidecar, listeners.traffic, None, &drain, stop).await;
     tracing::info!(connections = drain.connections.len(), "draining");
     drain.closing.cancel();
     drain.stopping.cancel();

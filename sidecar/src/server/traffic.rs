@@ -2,7 +2,6 @@
 
 use std::{
     convert::Infallible,
-    net::SocketAddr,
     pin::pin,
     sync::{Arc, OnceLock},
     time::Duration,
@@ -44,7 +43,13 @@ const REFUSAL: &[u8] =
 /// Past this many refusals at once, connections are closed without a word.
 const MAX_REFUSALS: usize = 256;
 
-pub async fn serve(sidecar: &Arc<Sidecar>, listener: TcpListener, drain: &Drain, stop: impl Future<Output = ()>) {
+pub async fn serve(
+    sidecar: &Arc<Sidecar>,
+    listener: TcpListener,
+    local_port: Option<u16>,
+    drain: &Drain,
+    stop: impl Future<Output = ()>,
+) {
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
     let mut http2 = builder.http2();
@@ -63,7 +68,8 @@ pub async fn serve(sidecar: &Arc<Sidecar>, listener: TcpListener, drain: &Drain,
             accepted = accept(&listener) => accepted,
         };
         let open = &sidecar.metrics.connections;
-        if open.get() as usize >= sidecar.active.load().policy.config.max_connections {
+        // Clients must not be able to crowd out the app's own calls.
+        if local_port.is_none() && open.get() as usize >= sidecar.active.load().policy.config.max_connections {
             sidecar.metrics.refused_connections.inc();
             if let Ok(permit) = refusals.clone().try_acquire_owned() {
                 tokio::spawn(async move { (timeout(Duration::from_secs(1), refuse(stream)).await, drop(permit)) });
@@ -73,7 +79,9 @@ pub async fn serve(sidecar: &Arc<Sidecar>, listener: TcpListener, drain: &Drain,
         // These fail only on a connection that is already gone.
         let Ok(local) = stream.set_nodelay(true).and_then(|()| stream.local_addr()) else { continue };
         let socket = Socket::new(stream, open.clone(), drain.connections.token());
-        tokio::spawn(Connection::new(sidecar, drain, peer, local).serve(builder.clone(), socket));
+        tokio::spawn(
+            Connection::new(sidecar, drain, proxy::Client::new(peer, local, local_port)).serve(builder.clone(), socket),
+        );
     }
 }
 
@@ -93,8 +101,7 @@ struct Connection {
 }
 
 impl Connection {
-    fn new(sidecar: &Arc<Sidecar>, drain: &Drain, peer: SocketAddr, local: SocketAddr) -> Arc<Self> {
-        let client = proxy::Client::new(peer, local);
+    fn new(sidecar: &Arc<Sidecar>, drain: &Drain, client: proxy::Client) -> Arc<Self> {
         Arc::new(Self { sidecar: sidecar.clone(), drain: drain.clone(), client, version: OnceLock::new() })
     }
 

@@ -25,7 +25,7 @@ pub async fn run(sidecar: Arc<Sidecar>) {
         let active = sidecar.active.load_full();
         active.targets.iter().flatten().for_each(|target| target.upstream.close_idle_connections());
         sidecar.memory.evict();
-        if !active.policy.config.secrets().is_empty() || active.disk.is_some() {
+        if !active.policy.config.secrets().is_empty() || active.disk.is_some() || active.gate.is_some() {
             let sidecar = sidecar.clone();
             let _ = tokio::task::spawn_blocking(move || (sidecar.reload_secrets(), sidecar.keep_disk())).await;
         }

@@ -21,7 +21,7 @@ use multiplexed::Multiplexed;
 use pool::{LONGEST_TURN, Lease, Pool, Slot};
 use tokio::time::{Instant, sleep_until};
 use upload::Progress;
-pub use upload::Upload;
+pub use upload::{Recording, Upload};
 
 use crate::semantics::fields::{is_grpc, is_live_stream};
 

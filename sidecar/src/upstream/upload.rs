@@ -15,7 +15,7 @@ use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::Instant};
 
-use crate::semantics::fields::has_member;
+use crate::{semantics::fields::has_member, store::budget::Charge};
 
 /// After this, an origin is taken not to know `Expect`.
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -32,6 +32,28 @@ struct Rest {
     progress: Arc<Progress>,
     /// Reading the body tells the client to continue, so that waits for the origin's word.
     go_ahead: Option<BoxFuture<'static, ()>>,
+    copy: Option<Arc<Mutex<Option<Tape>>>>,
+}
+
+struct Tape {
+    bytes: Vec<u8>,
+    charge: Charge,
+    limit: u64,
+}
+
+/// A copy of a body, made as it passes.
+pub struct Recording {
+    /// None once it has outgrown its limit or the budget.
+    copy: Arc<Mutex<Option<Tape>>>,
+    progress: Option<Arc<Progress>>,
+}
+
+impl Recording {
+    /// None unless all of it has passed.
+    pub fn finish(self) -> Option<Vec<u8>> {
+        let is_complete = self.progress.is_none_or(|progress| progress.read().complete);
+        self.copy.lock().take().filter(|_| is_complete).map(|copy| copy.bytes)
+    }
 }
 
 pub struct Progress(Mutex<Reading>);
@@ -57,9 +79,15 @@ impl Upload {
     pub fn streamed(start: Bytes, rest: Incoming) -> Self {
         let rest = (!rest.is_end_stream()).then(|| {
             let reading = Reading { moved_at: Instant::now(), waiting_for_client: false, complete: false };
-            Box::new(Rest { body: rest, progress: Arc::new(Progress(reading.into())), go_ahead: None })
+            Box::new(Rest { body: rest, progress: Arc::new(Progress(reading.into())), go_ahead: None, copy: None })
         });
         Self { start, rest }
+    }
+
+    pub fn record(&mut self, charge: Charge, limit: u64) -> Recording {
+        let copy = Arc::new(Mutex::new(Some(Tape { bytes: self.start.to_vec(), charge, limit })));
+        self.rest.iter_mut().for_each(|rest| rest.copy = Some(copy.clone()));
+        Recording { copy, progress: self.progress() }
     }
 
     pub(super) fn progress(&self) -> Option<Arc<Progress>> {
@@ -113,6 +141,12 @@ impl Body for Upload {
             rest.go_ahead = None;
         }
         let frame = Pin::new(&mut rest.body).poll_frame(cx);
+        if let (Some(copy), Poll::Ready(Some(Ok(frame)))) = (&rest.copy, &frame) {
+            copy.lock().take_if(|copy| {
+                copy.bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data));
+                copy.bytes.len() as u64 > copy.limit || !copy.charge.resize(copy.bytes.capacity() as u64)
+            });
+        }
         let mut reading = rest.progress.0.lock();
         reading.waiting_for_client = frame.is_pending();
         if let Poll::Ready(frame) = &frame {

@@ -1,5 +1,6 @@
 //! The sidecar between scripted origins and real clients. Each test is one kind of fault that caches have had.
 
+mod active;
 mod admin;
 mod coalescing;
 mod disk;

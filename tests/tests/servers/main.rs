@@ -2,6 +2,7 @@
 
 mod argo_cd;
 mod bad_disks;
+mod examples;
 mod express;
 mod public_suite;
 mod redis;

@@ -85,7 +85,10 @@ impl<'a> Batch<'a> {
             Task::Chunk { body, number, data, .. } if self.make_room(data.len() as u64)? => {
                 self.add_chunk(body.id(), number, &data)
             }
-            Task::Chunk { body, .. } => Ok(body.spoil()),
+            Task::Chunk { body, .. } => {
+                body.spoil();
+                Ok(())
+            }
             Task::Remove(name) => database::remove(self.database, &name),
             Task::Touch(name) => database::touch(self.database, &name),
             Task::Sweep => self.sweep(),

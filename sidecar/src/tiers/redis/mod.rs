@@ -178,7 +178,8 @@ impl Redis {
             }
             link.health.writes.inc();
             lock.into_iter().for_each(Lock::release);
-            Some(drop(turn))
+            drop(turn);
+            Some(())
         });
     }
 

@@ -1,6 +1,7 @@
 //! The promises under faults. These need the suite's own cluster, on whose node they run.
 
 mod away;
+mod examples;
 mod history;
 mod isolation;
 mod operator;

@@ -1,0 +1,129 @@
+//! `larder import harper`: the files of Harper's site cache as manifests.
+
+mod config;
+mod inputs;
+mod variables;
+
+use std::{
+    fs,
+    io::Write,
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, bail, ensure};
+use config::Imported;
+use inputs::Inputs;
+use larder_rules::RuleSource;
+use serde_json::Value;
+
+use crate::say;
+
+const DIFFERENCES: [&str; 4] = [
+    "a tag invalidates only entries with that whole tag; end it with * to match a prefix",
+    "query parameters and cookies outside the key do not reach the origin when an entry is filled",
+    "responses that are private, no-store or set a cookie are not stored, unless a rule has ignoreOrigin",
+    "in a cluster, /cache/ttlConfig answers 409 with the CacheRule to commit",
+];
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// cacheConfiguration.ENV.json, .env and JSON files of TTL rules, or a folder with these; rule files in a folder
+    /// have ttl or rules in their name.
+    #[arg(value_name = "FILE_OR_DIR", required = true)]
+    paths: Vec<PathBuf>,
+    /// The name of the cache: the value for its pods' label larder.dev/cache.
+    #[arg(long, value_name = "NAME", default_value = "site")]
+    cache: String,
+    /// Import only this one. Default: all with --output; otherwise $ENVIRONMENT, the only one, or local.
+    #[arg(long, value_name = "ENV")]
+    environment: Option<String>,
+    /// Write a folder for each environment here, not one environment to standard output.
+    #[arg(short, long, value_name = "DIR")]
+    output: Option<PathBuf>,
+    /// Lines from `larder user`. With them, traffic needs a login and the admin routes are on the traffic port.
+    #[arg(long, value_name = "FILE")]
+    users: Option<PathBuf>,
+}
+
+pub fn run(options: &Options) -> anyhow::Result<()> {
+    let inputs = Inputs::read(&options.paths, &options.cache)?;
+    let users = options.users.as_deref().map(read_users).transpose()?;
+    let mut imports = Vec::new();
+    for environment in environments(options, &inputs)? {
+        let (file, harper) = &inputs.configs[&environment];
+        let imported = config::import(&options.cache, harper, &inputs.variables, users.as_deref());
+        imports.push((environment, imported.with_context(|| file.clone())?));
+    }
+    let rules: Vec<_> = inputs.rules.iter().map(RuleSource::to_manifest).collect();
+    match &options.output {
+        Some(folder) => write(folder, &imports, &rules)?,
+        None => {
+            let own = imports.iter().flat_map(|(_, imported)| imported.secret.iter().chain([&imported.config]));
+            say!("{}", documents(own.chain(&rules))?.trim_end());
+        }
+    }
+    let mut notes: Vec<_> = imports.iter().flat_map(|(_, imported)| &imported.notes).map(String::as_str).collect();
+    notes.extend(rules.is_empty().then_some("there are no TTL rules among the files, so nothing is cached yet"));
+    notes.sort_unstable();
+    notes.dedup();
+    notes.iter().for_each(|note| eprintln!("note: {note}"));
+    eprintln!("Where Larder differs on purpose:");
+    DIFFERENCES.iter().for_each(|difference| eprintln!("  - {difference}"));
+    Ok(())
+}
+
+fn read_users(path: &Path) -> anyhow::Result<String> {
+    let text = inputs::text_of(path)?;
+    larder_sidecar::access::Users::parse(text.as_bytes())
+        .map_err(anyhow::Error::msg)
+        .with_context(|| path.display().to_string())?;
+    Ok(text)
+}
+
+fn environments(options: &Options, inputs: &Inputs) -> anyhow::Result<Vec<String>> {
+    let all: Vec<_> = inputs.configs.keys().cloned().collect();
+    ensure!(!all.is_empty(), "there is no cacheConfiguration.ENV.json among the files");
+    if options.environment.is_none() && (options.output.is_some() || all.len() == 1) {
+        return Ok(all);
+    }
+    let wanted = options.environment.clone().or(inputs.variables.get("ENVIRONMENT")).unwrap_or("local".into());
+    ensure!(
+        all.contains(&wanted),
+        "there is no environment {wanted}; choose one of {} with --environment",
+        all.join(", ")
+    );
+    Ok(vec![wanted])
+}
+
+fn documents<'a>(manifests: impl IntoIterator<Item = &'a Value>) -> anyhow::Result<String> {
+    let texts: Result<Vec<_>, _> = manifests.into_iter().map(serde_saphyr::to_string).collect();
+    Ok(texts?.join("---\n"))
+}
+
+/// Writes nothing unless every file is new, since the last import may have been edited.
+fn write(folder: &Path, imports: &[(String, Imported)], rules: &[Value]) -> anyhow::Result<()> {
+    let mut files = Vec::new();
+    for (environment, Imported { config, secret, .. }) in imports {
+        let parts = [
+            ("config", std::slice::from_ref(config), 0o666),
+            ("rules", rules, 0o666),
+            ("secret", secret.as_slice(), 0o600),
+        ];
+        for (name, manifests, mode) in parts.into_iter().filter(|(_, manifests, _)| !manifests.is_empty()) {
+            files.push((folder.join(environment).join(format!("{name}.yaml")), documents(manifests)?, mode));
+        }
+    }
+    if let Some((taken, ..)) = files.iter().find(|(path, ..)| path.exists()) {
+        bail!("{} exists; remove it, or choose another --output", taken.display());
+    }
+    for (path, text, mode) in files {
+        let writing = || {
+            path.parent().map_or(Ok(()), fs::create_dir_all)?;
+            fs::File::options().write(true).create_new(true).mode(mode).open(&path)?.write_all(text.as_bytes())
+        };
+        writing().with_context(|| format!("cannot write {}", path.display()))?;
+        say!("{}", path.display());
+    }
+    Ok(())
+}

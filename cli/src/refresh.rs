@@ -1,0 +1,49 @@
+//! `larder refresh`: has every sidecar fetch the `refresh` URLs now.
+
+use anyhow::{anyhow, ensure};
+use futures::{StreamExt, stream};
+use http::Method;
+use serde_json::json;
+
+use crate::{
+    counted, say,
+    sidecars::{Choice, Sidecar},
+};
+
+const PODS_AT_ONCE: usize = 4;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Only the URLs of this rule.
+    #[arg(long, value_name = "NAME")]
+    rule: Option<String>,
+    #[command(flatten)]
+    sidecars: Choice,
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let (sidecars, rule) = (options.sidecars.find().await?, options.rule.as_deref());
+    let asking = stream::iter(&sidecars).map(async |sidecar| (sidecar.name(), refresh(sidecar, rule).await));
+    let (mut results, mut failures) = (asking.buffered(PODS_AT_ONCE), 0);
+    while let Some((name, result)) = results.next().await {
+        match result {
+            Ok(count) => say!("{name}: refreshed {}", counted(count, "URL")),
+            Err(cause) => {
+                eprintln!("{name}: {cause:#}");
+                failures += 1;
+            }
+        }
+    }
+    ensure!(failures == 0, "the refresh failed in {failures} of {}", counted(sidecars.len(), "sidecar"));
+    Ok(())
+}
+
+async fn refresh(sidecar: &Sidecar, rule: Option<&str>) -> anyhow::Result<usize> {
+    let (status, answer) = sidecar.ask(Method::POST, "/cache/refresh", &json!({ "rule": rule })).await?;
+    let failed = answer["failed"].as_array().into_iter().flatten();
+    let causes =
+        failed.filter_map(|failure| Some(format!("{}: {}", failure["url"].as_str()?, failure["cause"].as_str()?)));
+    let causes: Vec<_> = causes.chain(answer["error"].as_str().map(String::from)).collect();
+    let count = answer["refreshed"].as_u64().filter(|_| status.is_success());
+    count.map(|count| count as usize).ok_or_else(|| anyhow!(causes.join("; ")))
+}

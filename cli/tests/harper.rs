@@ -1,0 +1,111 @@
+//! `larder import harper`, and what `larder run` does for Harper's users.
+#![allow(clippy::unwrap_used)]
+
+use std::{fs, os::unix::fs::PermissionsExt, path::Path};
+
+use larder_tests::{
+    client::Call,
+    cluster::resource,
+    in_repository,
+    origin::Origin,
+    process::{Finished, Larder, command, finish},
+};
+use serde_json::{Value, json};
+
+const LARDER: &str = env!("CARGO_BIN_EXE_larder");
+
+async fn larder(folder: &Path, line: &str, input: &str) -> Finished {
+    finish(command(LARDER, &line.split(' ').collect::<Vec<_>>()).current_dir(folder).env_clear(), input).await
+}
+
+fn example_config() -> Value {
+    serde_json::from_slice(&fs::read(in_repository("examples/harper/cacheConfiguration.local.json")).unwrap()).unwrap()
+}
+
+#[tokio::test]
+async fn each_environment_gets_a_folder_of_valid_manifests_and_nothing_is_overwritten() {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |name: &str, text: String| fs::write(folder.path().join(name), text).unwrap();
+    write("cacheConfiguration.local.json", example_config().to_string());
+    write("cacheConfiguration.prod.json", example_config().to_string().replace("www.shop", "prod.shop"));
+    write(
+        ".env",
+        "API_ORIGIN_AUTH_TOKEN=second\nHDB_API_ORIGIN_AUTH_TOKEN='no: #1'\nBODY_TIMEOUT_MS=1500\nENVIRONMENT=prod"
+            .into(),
+    );
+    let printed = larder(folder.path(), "import harper .", "").await;
+    assert!(printed.err.contains("whole tag") && printed.err.contains("nothing is cached yet"), "{}", printed.err);
+    let manifests: Vec<Value> = serde_saphyr::from_multiple(&printed.ok()).unwrap();
+    let app = &manifests[1]["spec"]["origins"][0];
+    assert_eq!([&manifests[0]["stringData"]["api-token"], &app["url"]], ["no: #1", "https://prod.shop.example"]);
+    assert_eq!(app["timeouts"], json!({ "connect": "10s", "headers": "30s", "body": "1s500ms" }));
+
+    larder(folder.path(), "import harper . --output out", "").await.ok();
+    assert_eq!(larder(folder.path(), "check -f out/local", "").await.err, "");
+    assert_eq!(fs::metadata(folder.path().join("out/prod/secret.yaml")).unwrap().permissions().mode() & 0o077, 0);
+    assert!(larder(folder.path(), "import harper . --output out", "").await.refused().contains("config.yaml exists"));
+}
+
+#[tokio::test]
+async fn what_cannot_carry_over_is_refused_by_its_name_in_harper() {
+    let folder = tempfile::tempdir().unwrap();
+    for (change, cause) in [
+        (json!({ "apiOriginAuthHeader": "x-token" }), "set HDB_API_ORIGIN_AUTH_TOKEN or API_ORIGIN_AUTH_TOKEN"),
+        (json!({ "defaultOrigin": null }), "defaultOrigin is required"),
+        (json!({ "defaultCacheKey": null }), "defaultCacheKey is required"),
+        (json!({ "apiPathPrefix": "", "apiHeader": null }), "apiOrigin needs an apiPathPrefix or an apiHeader"),
+        (json!({ "apiCacheKey": { "includeHeader": [] } }), "apiCacheKey has the unknown field \"includeHeader\""),
+        (json!({ "apiCacheKey": { "includeCookies": "all of them" } }), "apiCacheKey.includeCookies must be a list"),
+    ] {
+        let mut config = example_config();
+        config["apiOriginAuthHeader"] = json!("");
+        config.as_object_mut().unwrap().extend(change.as_object().unwrap().clone());
+        fs::write(folder.path().join("cacheConfiguration.local.json"), config.to_string()).unwrap();
+        let complaint = larder(folder.path(), "import harper .", "").await.refused();
+        assert!(complaint.contains("cacheConfiguration.local.json: ") && complaint.contains(cause), "{complaint}");
+    }
+    fs::write(folder.path().join("ttl.json"), json!([{ "pathPatterns": ["^/(?!cart)"], "ttl": "1d" }]).to_string())
+        .unwrap();
+    let complaint = larder(folder.path(), "import harper .", "").await.refused();
+    assert!(complaint.contains("ttl.json: rule 1: pathPatterns[0]") && complaint.contains("bypass"), "{complaint}");
+}
+
+#[tokio::test]
+async fn rules_from_the_admin_route_outlast_a_restart_and_an_edit_of_the_files() {
+    let (origin, folder) = (Origin::counting().await, tempfile::tempdir().unwrap());
+    let write = |ttl: &str| {
+        let rule = resource("CacheRule", "own", &format!("cache: shop, pathPatterns: ['^/own'], ttl: {ttl}"));
+        fs::write(folder.path().join("rules.yaml"), rule).unwrap();
+    };
+    write("1h");
+    let arguments = ["-f", folder.path().to_str().unwrap(), "--origin", &origin.url()];
+    let first = Larder::run(LARDER, &arguments).await;
+    for (method, id, pattern, status) in
+        [("POST", "", "^/a", 204), ("PUT", "/x", "^/b", 204), ("PUT", "/x", "^/c", 204), ("PUT", "/x", "(", 400)]
+    {
+        let body = json!({ "pathPatterns": [pattern], "ttl": "1y" }).to_string();
+        assert_eq!(Call::new(first.admin, method, &format!("/cache/ttlConfig{id}")).body(body).await.status, status);
+    }
+    drop(first);
+    let mut second = Larder::run(LARDER, &arguments).await;
+    write("2h");
+    second.process.line_with("reloaded").await;
+    for (path, result) in [("/a", "miss"), ("/b", "no-cache"), ("/c", "miss"), ("/own", "miss")] {
+        assert_eq!(second.get(path).await.result(), result, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn a_list_of_users_in_a_file_guards_the_traffic() {
+    let folder = tempfile::tempdir().unwrap();
+    let (users, rules) = (folder.path().join("users"), in_repository("examples/follow-the-origin.yaml"));
+    assert!(larder(folder.path(), "user a:b", "x").await.refused().contains("no colon"));
+    assert!(larder(folder.path(), "user a", &"x".repeat(72)).await.refused().contains("71 bytes"));
+    fs::write(&users, larder(folder.path(), "user a", "b\r\n").await.ok()).unwrap();
+    let run =
+        Larder::run(LARDER, &["-f", rules.to_str().unwrap(), "--mock-origin", "--users", users.to_str().unwrap()])
+            .await;
+    let visit = || run.get("/").header("authorization", "Basic YTpi");
+    assert_eq!([visit().await.result(), visit().await.result()], ["miss", "hit"]);
+    assert_eq!(run.get("/").await.status, 401);
+}

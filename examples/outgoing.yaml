@@ -1,0 +1,35 @@
+# The app calls http://127.0.0.1:9100 in place of the third party, and never sees the token.
+apiVersion: v1
+kind: Secret
+metadata:
+  name: catalog
+stringData:
+  token: Bearer change-me
+---
+apiVersion: larder.dev/v1alpha1
+kind: CacheConfig
+metadata:
+  name: guide
+spec:
+  origins:
+    - name: catalog
+      url: https://catalog.example
+      localPort: 9100
+      allowedPaths: ['/shows/*', '/search']
+      auth:
+        header: Authorization
+        secretKeyRef: {name: catalog, key: token}
+---
+apiVersion: larder.dev/v1alpha1
+kind: CacheRule
+metadata:
+  name: catalog
+spec:
+  cache: guide
+  origin: catalog
+  pathPatterns: ['^/shows/', '^/search$']
+  methods: [GET, POST]
+  ttl: 1h
+  key:
+    maxBodySize: 4Ki
+    ignoreJsonKeyOrder: true

@@ -1,0 +1,146 @@
+//! A TTL rule of Harper's site cache as a CacheRule.
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::{Rule, RuleSource};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct TtlConfig {
+    id: Option<Value>,
+    description: Option<String>,
+    path_patterns: Vec<String>,
+    ttl: String,
+    group_code: Option<String>,
+    additional_match_criteria: Option<Vec<Criterion>>,
+}
+
+#[derive(Deserialize)]
+struct Criterion {
+    #[serde(rename = "additionalMatchType")]
+    source: Source,
+    #[serde(rename = "additionalMatchOperator")]
+    operator: Operator,
+    #[serde(rename = "additionalMatchKey")]
+    name: String,
+    #[serde(rename = "additionalMatchValue", default)]
+    value: Value,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Source {
+    Header,
+    Query,
+}
+
+/// Spelt in Rust as a CacheRule spells them.
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Operator {
+    Equals,
+    NotEquals,
+    Contains,
+    NotContains,
+    Exists,
+    NotExists,
+}
+
+/// A valid rule, or the cause in Harper's own field names. `id` is that of a PUT's URL, and wins over the body's.
+pub fn rule(cache: &str, id: Option<&str>, harper: &Value) -> Result<RuleSource, String> {
+    let config: TtlConfig = serde_path_to_error::deserialize(harper).map_err(|error| error.to_string())?;
+    let ttl = match config.ttl.as_str() {
+        "origin_expires" => "origin",
+        "never" => "forever",
+        "no_cache" => "bypass",
+        duration => duration,
+    };
+    let mut spec = json!({ "cache": cache, "pathPatterns": config.path_patterns, "ttl": ttl });
+    let conditions: Vec<_> = config.additional_match_criteria.iter().flatten().map(condition).collect();
+    let optional = [
+        ("description", json!(config.description)),
+        ("group", json!(config.group_code)),
+        ("conditions", json!(conditions)),
+    ];
+    for (field, value) in optional.into_iter().filter(|(_, value)| ![json!(null), json!(""), json!([])].contains(value))
+    {
+        spec[field] = value;
+    }
+    let findings = Rule::check(&spec).findings;
+    if !findings.errors.is_empty() {
+        let renamed = [
+            ("spec.conditions", "additionalMatchCriteria"),
+            ("spec.group", "groupCode"),
+            ("].values", "].additionalMatchValue"),
+            ("spec.", ""),
+        ];
+        return Err(renamed.iter().fold(findings.summary(), |text, (ours, theirs)| text.replace(ours, theirs)));
+    }
+    let id = id.map(String::from).or(config.id.as_ref().and_then(text)).filter(|id| !id.is_empty());
+    let name = id.map_or_else(|| format!("rule-{}", digest(&spec.to_string())), |id| object_name(&id));
+    Ok(RuleSource { name, spec })
+}
+
+fn condition(criterion: &Criterion) -> Value {
+    let source = if matches!(criterion.source, Source::Header) { "header" } else { "query" };
+    let mut condition = json!({ source: criterion.name, "operator": format!("{:?}", criterion.operator) });
+    if !matches!(criterion.operator, Operator::Exists | Operator::NotExists) {
+        let values = criterion.value.as_array().map_or(std::slice::from_ref(&criterion.value), Vec::as_slice);
+        condition["values"] = values.iter().filter_map(text).collect();
+    }
+    condition
+}
+
+fn text(value: &Value) -> Option<String> {
+    match value {
+        Value::String(text) => Some(text.clone()),
+        Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
+        _ => None,
+    }
+}
+
+/// The id itself if Kubernetes takes it as a name. Otherwise as much of it as can be, and a digest to keep it apart.
+fn object_name(id: &str) -> String {
+    let words: Vec<_> = id.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    match format!("{:.54}", words.join("-").to_lowercase()) {
+        name if name == id => name,
+        name => format!("{}-{}", name.trim_end_matches('-'), digest(id)).trim_start_matches('-').to_owned(),
+    }
+}
+
+fn digest(text: &str) -> String {
+    blake3::hash(text.as_bytes()).to_hex()[..8].to_owned()
+}
+
+impl RuleSource {
+    pub fn to_manifest(&self) -> Value {
+        json!({ "apiVersion": larder_crds::API_VERSION, "kind": "CacheRule", "metadata": { "name": self.name }, "spec": self.spec })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_field_carries_over() {
+        let criterion = |kind, operator, value| json!({ "additionalMatchType": kind, "additionalMatchOperator": operator, "additionalMatchKey": "k", "additionalMatchValue": value });
+        let criteria = [criterion("query", "not_contains", json!(["a", 1])), criterion("header", "exists", json!(""))];
+        let harper = json!({ "id": "a-1", "pathPatterns": [r"^\/a\/(?<id>\d+)$"], "ttl": "never", "groupCode": "g", "description": "",
+            "additionalMatchCriteria": criteria });
+        let conditions = json!([{ "query": "k", "operator": "NotContains", "values": ["a", "1"] }, { "header": "k", "operator": "Exists" }]);
+        let spec = json!({ "cache": "c", "pathPatterns": harper["pathPatterns"], "ttl": "forever", "group": "g", "conditions": conditions });
+        assert_eq!(rule("c", None, &harper), Ok(RuleSource { name: "a-1".into(), spec }));
+    }
+
+    #[test]
+    fn ids_become_distinct_names() {
+        let names = ["a-b", "A_b", "a b", "?", &"x-".repeat(99)].map(object_name);
+        assert!(
+            names[0] == "a-b" && names[1].starts_with("a-b-") && names[1] != names[2] && names[3].len() == 8,
+            "{names:?}"
+        );
+        assert!(names[4].len() <= 63 && !names[4].contains("--"));
+    }
+}

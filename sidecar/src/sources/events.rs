@@ -1,0 +1,154 @@
+//! `put`, `invalidate` and `delete` events. A batch is checked whole, and takes effect at one instant.
+
+use std::collections::BTreeMap;
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+use larder_rules::{Invalidation, Mode, invalidation::MAX_SELECTOR_BYTES, refresh::request_for, units::parse_duration};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use crate::{
+    Sidecar, Source,
+    fleet::Receipt,
+    proxy::{Seedling, Wanted},
+};
+
+const MAX_EVENTS: usize = 256;
+const SELECTOR_FIELDS: [&str; 8] = ["mode", "all", "tags", "groups", "origins", "urls", "pathPrefixes", "keys"];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    Fleet,
+    /// Every pod gets these events for itself.
+    ThisPod,
+}
+
+/// A `put` is the invalidation of its URL, and then an entry.
+pub struct Batch(Vec<(Invalidation, Option<Seedling>)>);
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Put {
+    url: String,
+    origin: Option<String>,
+    body: Option<String>,
+    body_base64: Option<String>,
+    json: Option<Value>,
+    #[serde(default)]
+    headers: BTreeMap<String, String>,
+    ttl: Option<String>,
+    #[serde(default)]
+    tags: Vec<String>,
+}
+
+impl Batch {
+    /// Reads an event, a list of them, or `{"events": [...]}`. Those of an origin's stream are for that origin, and a
+    /// `put` of theirs that cannot be stored still invalidates.
+    pub fn read(sidecar: &Sidecar, mut body: Value, stream_of: Option<&str>) -> Result<Self, String> {
+        let events = match body.get_mut("events").map(Value::take).unwrap_or(body) {
+            Value::Array(events) => events,
+            event => vec![event],
+        };
+        if !(1..=MAX_EVENTS).contains(&events.len()) {
+            return Err(format!("a batch has from 1 to {MAX_EVENTS} events, not {}", events.len()));
+        }
+        let read = |(at, event)| read_event(sidecar, event, stream_of).map_err(|cause| format!("event {at}: {cause}"));
+        let batch = Self(events.into_iter().enumerate().map(read).collect::<Result<_, _>>()?);
+        if batch.0.iter().map(|(invalidation, _)| invalidation.size()).sum::<usize>() > MAX_SELECTOR_BYTES {
+            return Err(format!("the batch's URLs and selectors exceed {} KiB", MAX_SELECTOR_BYTES / 1024));
+        }
+        Ok(batch)
+    }
+
+    pub fn apply(self, sidecar: &Sidecar, source: Source, audience: Audience) -> Receipt {
+        let _instant = sidecar.invalidations.hold_lookups();
+        let mut receipt = Receipt::settled();
+        if audience == Audience::Fleet {
+            // As one, so that it is one instant in the other pods too. With both modes in it, purging is the safe one.
+            let mut whole = Invalidation { mode: Mode::Expire, ..Invalidation::default() };
+            self.0.iter().for_each(|(invalidation, _)| whole.absorb(invalidation));
+            receipt = sidecar.share(whole);
+        }
+        for (invalidation, seedling) in self.0 {
+            let stamp = sidecar.invalidate_here(&invalidation, source);
+            seedling.into_iter().for_each(|seedling| seedling.plant(sidecar, stamp));
+        }
+        receipt
+    }
+}
+
+fn read_event(
+    sidecar: &Sidecar,
+    event: Value,
+    stream_of: Option<&str>,
+) -> Result<(Invalidation, Option<Seedling>), String> {
+    let Value::Object(mut fields) = event else { return Err("it must be a JSON object".into()) };
+    match fields.remove("type").as_ref().and_then(Value::as_str) {
+        Some("put") => {
+            let put = Put::deserialize(Value::from(fields)).map_err(|cause| cause.to_string())?;
+            let exact = if put.url.contains('?') { put.url.clone() } else { format!("{}?", put.url) };
+            let invalidation = read_selectors(json!({ "urls": [exact] }))?;
+            match seedling(sidecar, put, stream_of) {
+                Err(cause) if stream_of.is_none() => Err(cause),
+                result => Ok((
+                    invalidation,
+                    result.inspect_err(|cause| tracing::debug!("a put only invalidates: {cause}")).ok(),
+                )),
+            }
+        }
+        Some("delete") if fields.len() == 1 && fields.contains_key("url") => {
+            Ok((read_selectors(with_urls(fields))?, None))
+        }
+        Some("delete") => Err("a delete has a url and nothing else".into()),
+        Some("invalidate") => Ok((read_selectors(with_urls(fields))?, None)),
+        _ => Err("its type must be put, invalidate or delete".into()),
+    }
+}
+
+/// `url` is short for a list of one.
+fn with_urls(mut fields: Map<String, Value>) -> Value {
+    if let Some(url) = fields.remove("url")
+        && let Value::Array(urls) = fields.entry("urls").or_insert(json!([]))
+    {
+        urls.push(url);
+    }
+    fields.into()
+}
+
+/// Reads the `mode` and the selectors of a CacheInvalidation.
+pub fn read_selectors(fields: Value) -> Result<Invalidation, String> {
+    let mut names = fields.as_object().into_iter().flat_map(Map::keys);
+    if let Some(unknown) = names.find(|name| !SELECTOR_FIELDS.contains(&name.as_str())) {
+        return Err(format!("unknown field {unknown:.40?}; the selectors are {}", SELECTOR_FIELDS.join(", ")));
+    }
+    let checked = Invalidation::check(&fields);
+    let request = checked.value.ok_or_else(|| checked.findings.summary().replace("spec.", "").replace("spec: ", ""))?;
+    Ok(request.invalidation)
+}
+
+fn seedling(sidecar: &Sidecar, put: Put, stream_of: Option<&str>) -> Result<Seedling, String> {
+    let (content_type, body) = match (put.body, put.body_base64, put.json) {
+        (Some(text), None, None) => ("text/plain; charset=utf-8", text.into_bytes()),
+        (None, Some(text), None) => {
+            ("application/octet-stream", BASE64_STANDARD.decode(text).map_err(|_| "bodyBase64 is not Base64")?)
+        }
+        (None, None, Some(value)) => ("application/json", value.to_string().into_bytes()),
+        _ => return Err("a put has exactly one of body, json and bodyBase64".into()),
+    };
+    let mut headers = HeaderMap::from_iter([(header::CONTENT_TYPE, HeaderValue::from_static(content_type))]);
+    for (name, value) in put.headers.iter().take(100) {
+        let field =
+            HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok()).filter(|_| put.headers.len() <= 100);
+        let (name, value) =
+            field.ok_or_else(|| format!("headers: {name:.40?} is not a valid header, or is one of over 100"))?;
+        headers.insert(name, value);
+    }
+    let active = sidecar.active.load_full();
+    let named = stream_of
+        .or(put.origin.as_deref())
+        .map(|name| active.origin_named(name).ok_or(format!("there is no origin {name:.64}")));
+    let wanted =
+        Wanted::internal(&active, named.transpose()?, request_for(&put.url).map_err(|cause| format!("url: {cause}"))?)?;
+    Seedling::new(sidecar, wanted, headers, &body, put.ttl.as_deref().map(parse_duration).transpose()?, put.tags)
+}

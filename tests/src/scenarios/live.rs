@@ -1,0 +1,104 @@
+use std::{
+    net::SocketAddr,
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
+    time::Duration,
+};
+
+use super::{Site, with_origin};
+use crate::{
+    client::Call,
+    in_repository,
+    origin::{Origin, Reply, Seen},
+    process::{Running, command},
+    within,
+};
+
+/// The paths that the service worker keeps.
+const KEPT: &str =
+    "caches.open('larder-live').then(c => c.keys()).then(all => all.map(r => new URL(r.url).pathname).sort())";
+const SHOWN: &str = "document.getElementById('apples').textContent";
+
+struct Browser(SocketAddr);
+
+impl Browser {
+    async fn value(&self, expression: &str) -> String {
+        Call::new(self.0, "POST", "/").body(expression.to_owned()).await.text()
+    }
+
+    async fn fetch(&self, path: &str) -> String {
+        self.value(&format!("fetch('{path}').then(response => response.text())")).await
+    }
+
+    async fn until(&self, expression: &str, expected: &str) {
+        let holds = async || self.value(expression).await == expected;
+        within(Duration::from_secs(30), &format!("{expression} is {expected:?}"), holds).await;
+    }
+
+    async fn until_kept(&self, path: &str) {
+        self.until(&format!("fetch('{path}').then(() => {KEPT}).then(kept => kept.includes('{path}'))"), "true").await;
+    }
+}
+
+fn market(apples: &AtomicUsize, seen: &Seen) -> Reply {
+    let tagged = |tags| Reply::fresh(seen.number.to_string()).header("cache-tag", tags);
+    match seen.target.as_str() {
+        "/" => Reply::ok(std::fs::read(in_repository("examples/live/index.html")).expect("the example"))
+            .header("content-type", "text/html"),
+        "/buy" => {
+            apples.fetch_sub(1, SeqCst);
+            Reply::new(204).header("cache-group-invalidation", r#""stock:apples", "customer:41""#)
+        }
+        "/api/stock/apples" => Reply::fresh(apples.load(SeqCst).to_string()).header("cache-tag", "stock:apples"),
+        "/api/stock/pears" => tagged("stock:pears,supplier:9"),
+        "/api/clock" => {
+            Reply::ok(seen.number.to_string()).header("cache-control", "max-age=1").header("cache-tag", "stock:clock")
+        }
+        "/api/private" => tagged("stock:pears").header("cache-control", "private"),
+        "/api/cookie" => tagged("stock:pears").header("set-cookie", "session=1; Path=/elsewhere"),
+        "/api/varied" => tagged("stock:pears").header("vary", "cookie"),
+        _ => tagged("customer:41"),
+    }
+}
+
+pub async fn live<S: Site>() {
+    let apples = AtomicUsize::new(5);
+    let origin = Origin::start_on(S::ORIGIN_ADDRESS, None, move |seen| market(&apples, seen)).await;
+    let mut manifests = with_origin("live/cache.yaml", &origin);
+    let mut site = S::open(&manifests, 2).await;
+    let (reader, writer, scratch) = (site.sidecars()[0], site.sidecars()[1], tempfile::tempdir().expect("a folder"));
+    let mut node = command("node", &[]);
+    node.arg(in_repository("tests/node/browser.js")).arg(format!("http://{}/", reader.traffic));
+    let mut node = Running::start(node.env("TMPDIR", scratch.path()));
+    let browser = Browser(node.line_within(Duration::from_secs(120), "Browser on ").await.parse().expect("an address"));
+    browser.until(SHOWN, "5").await;
+    browser.value("heard = []; spy = new EventSource('/_larder/events'); spy.addEventListener('invalidate', e => heard.push(e.data))").await;
+    browser.until("spy.readyState", "1").await;
+
+    browser.until_kept("/api/stock/apples").await;
+    for path in ["/api/private", "/api/cookie", "/api/varied", "/api/orders"] {
+        browser.fetch(path).await;
+    }
+    browser.until_kept("/api/stock/pears").await;
+    assert_eq!(browser.value(KEPT).await, "/api/stock/apples,/api/stock/pears");
+    let from_worker = "fetch('/api/stock/pears').then(response => response.headers.has('x-larder-expires'))";
+    assert_eq!(browser.value(from_worker).await, "true");
+
+    assert_eq!(Call::new(writer.traffic, "POST", "/buy").await.status, 204);
+    browser.until(SHOWN, "4").await;
+    browser.until("heard.join().includes('stock:apples')", "true").await;
+    assert!(!browser.value("heard.join()").await.contains("customer"));
+    assert_eq!(browser.value(from_worker).await, "true", "other tags stay");
+
+    browser.value("addEventListener('larder:connect', event => { isNewBuild = event.detail.isNewBuild })").await;
+    manifests[0]["spec"]["live"]["buildId"] = "second".into();
+    site.change(&manifests).await;
+    browser.until("isNewBuild", "true").await;
+    assert!(!browser.value(KEPT).await.contains("pears"));
+
+    browser
+        .value(
+            "ticks = new Set(); larder.subscribe('/api/clock', async response => ticks.add(await response.text())); 0",
+        )
+        .await;
+    browser.until("ticks.size > 1", "true").await;
+}
