@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs what the tests need besides Rust and the cluster, and prints the folder that holds the servers.
+# With the argument peers, also what the benchmark compares Larder with.
 set -euo pipefail
 
 here=$(dirname "$(realpath "$0")")
@@ -12,16 +13,26 @@ unpacked=(busybox-static nginx redis-server redis-tools)
 command -v node >/dev/null || installed+=(nodejs npm)
 command -v go >/dev/null || [[ -n ${LARDER_TEST_KIND:-} ]] || installed+=(golang-go)
 
+# Installs only the libraries that these packages need.
+unpack() {
+    local downloads package libraries
+    downloads=$(mktemp -d)
+    chown _apt "$downloads"
+    (cd "$downloads" && apt-get download -qq "$@")
+    mkdir -p "$tools"
+    for package in "$downloads"/*.deb; do
+        dpkg-deb --extract "$package" "$tools"
+        libraries=$(dpkg-deb --field "$package" Depends | tr , '\n' | sed -n '/^ *lib/p' | paste -sd,)
+        [[ -z $libraries ]] || DEBIAN_FRONTEND=noninteractive apt-get satisfy -y -qq --no-install-recommends "$libraries"
+    done
+    rm -rf "$downloads"
+}
+
 if ! dpkg --status "${installed[@]}" &>/dev/null || [[ $(cat "$tools/unpacked" 2>/dev/null) != "${unpacked[*]}" ]]; then
     ((EUID == 0)) || { echo "installing needs root: ${installed[*]} ${unpacked[*]}" >&2; exit 1; }
     apt-get update -qq
     DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${installed[@]}"
-    downloads=$(mktemp -d)
-    chown _apt "$downloads"
-    (cd "$downloads" && apt-get download -qq "${unpacked[@]}")
-    mkdir -p "$tools"
-    for package in "$downloads"/*.deb; do dpkg-deb --extract "$package" "$tools"; done
-    rm -rf "$downloads"
+    unpack "${unpacked[@]}"
     echo "${unpacked[*]}" >"$tools/unpacked"
 fi >&2
 
@@ -29,5 +40,11 @@ if ! cmp -s "$here/node/package-lock.json" "$here/node/node_modules/.installed";
     npm --prefix "$here/node" ci --ignore-scripts --no-audit --no-fund --loglevel=error >&2
     cp "$here/node/package-lock.json" "$here/node/node_modules/.installed"
 fi
+
+if [[ ${1:-} == peers && ! -x $tools/usr/sbin/varnishd ]]; then
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends wrk
+    unpack haproxy varnish
+fi >&2
 
 echo "$tools"

@@ -2,6 +2,7 @@
 
 use std::{io, num::NonZeroUsize};
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     runtime::{Builder, Runtime},
     signal::unix::{SignalKind, signal},
@@ -29,11 +30,18 @@ pub fn init_logging(format: LogFormat) {
 
 /// By default as many threads as the container's CPU limit has cores.
 pub fn runtime(threads: Option<NonZeroUsize>) -> io::Result<Runtime> {
+    allow_many_descriptors();
     let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
     match threads.map_or(cores.min(DEFAULT_MAX_THREADS), NonZeroUsize::get) {
         1 => Builder::new_current_thread().enable_all().build(),
         threads => Builder::new_multi_thread().worker_threads(threads).enable_all().build(),
     }
+}
+
+/// The usual soft limit of 1,024 is far below `maxConnections`. Where this fails, that limit stays.
+fn allow_many_descriptors() {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
 /// Resolves at SIGTERM or SIGINT. They are caught from this call on.

@@ -31,6 +31,23 @@ impl Socket {
         Self { stream, stalled: None, open, _drain_waits: drain }
     }
 
+    fn write_slices(&mut self, cx: &mut Context<'_>, data: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        #[cfg(target_os = "linux")]
+        if let Some(write) = crate::store::sealed::DirectWrite::of(data) {
+            use std::os::fd::AsFd;
+            loop {
+                ready!(self.stream.poll_write_ready(cx))?;
+                match self.stream.try_io(tokio::io::Interest::WRITABLE, || write.send(self.stream.as_fd())) {
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                    // A sandbox may lack sendfile. If it is the connection that failed, the plain write says so.
+                    Err(_) => break,
+                    sent => return Poll::Ready(sent),
+                }
+            }
+        }
+        Pin::new(&mut self.stream).poll_write_vectored(cx, data)
+    }
+
     fn limit_stall(&mut self, written: Poll<io::Result<usize>>, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         if written.is_ready() {
             self.stalled = None;
@@ -64,7 +81,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, data);
+        let written = self.write_slices(cx, data);
         self.limit_stall(written, cx)
     }
 

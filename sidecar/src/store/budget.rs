@@ -49,17 +49,24 @@ impl Charge {
 
     /// Bytes that carry this charge until their last reader is done.
     pub fn attach(mut self, mut body: Vec<u8>) -> Bytes {
-        struct Charged(Vec<u8>, #[allow(dead_code)] Charge);
-
-        impl AsRef<[u8]> for Charged {
-            fn as_ref(&self) -> &[u8] {
-                &self.0
-            }
-        }
-
-        body.shrink_to_fit();
         self.resize(body.len() as u64);
-        Bytes::from_owner(Charged(body, self))
+        #[cfg(target_os = "linux")]
+        if let Some(sealed) = super::sealed::Sealed::copy_of(&body) {
+            return Bytes::from_owner(Charged { body: sealed, _charge: self });
+        }
+        body.shrink_to_fit();
+        Bytes::from_owner(Charged { body, _charge: self })
+    }
+}
+
+struct Charged<B> {
+    body: B,
+    _charge: Charge,
+}
+
+impl<B: AsRef<[u8]>> AsRef<[u8]> for Charged<B> {
+    fn as_ref(&self) -> &[u8] {
+        self.body.as_ref()
     }
 }
 

@@ -5,4 +5,6 @@ pub mod entry;
 pub mod flights;
 pub mod invalidations;
 pub mod memory;
+#[cfg(target_os = "linux")]
+pub mod sealed;
 pub mod spool;

@@ -1,0 +1,103 @@
+//! Memory, start, and behaviour under many entries.
+
+use std::time::{Duration, Instant};
+
+use larder_tests::{
+    client::{Call, Session},
+    metric, zipf,
+};
+use tokio::time::sleep;
+
+use crate::{
+    load::{self, Urls},
+    median,
+    servers::{Kind, LARDER, Origin, Server},
+    usage,
+};
+
+const MIB: f64 = 1024.0 * 1024.0;
+
+pub async fn idle() {
+    for (name, kind) in [("larder-sidecar", None), ("larder run", Some(LARDER)), ("nginx", Some(Kind::Nginx))] {
+        let (mut memory, mut ready) = (Vec::new(), Vec::new());
+        for _ in 0..5 {
+            let server = match kind {
+                Some(kind) => Server::start(kind, 64).await,
+                None => Server::sidecar().await,
+            };
+            memory.push(usage::mebibytes(server.process.id()));
+            ready.push(server.ready_after.as_secs_f64() * 1e3);
+        }
+        println!("{name}: {:.1} MiB, first answer after {:.0} ms", median(memory), median(ready));
+    }
+}
+
+pub async fn churn() {
+    const BUDGET: usize = 64;
+    let mixed = [&["1k"; 60][..], &["10k"; 30], &["100k"; 9], &["1000k"]].concat();
+    let (server, mut peak) = (Server::start(LARDER, BUDGET).await, 0_f64);
+    // One process throughout, since what one size has freed must serve the next.
+    for (name, sizes) in [("1 KiB", &["1k"][..]), ("100 KiB", &["100k"]), ("mixed", &mixed), ("1000 KiB", &["1000k"])] {
+        let loading = async {
+            let mut moved = 0.0;
+            while moved < 10.0 * BUDGET as f64 * MIB {
+                moved += load::run(&server, Urls::New(sizes), 1000, 4).await.bytes;
+            }
+        };
+        let watching = async {
+            loop {
+                peak = peak.max(usage::mebibytes(server.process.id()));
+                sleep(Duration::from_millis(200)).await;
+            }
+        };
+        tokio::select! { () = loading => {}, () = watching => {} }
+        println!("peak after {name} objects: {peak:.0} MiB; the bound is {}", BUDGET * 5 / 4 + 20);
+    }
+}
+
+pub async fn million(origin: &Origin) {
+    let server = Server::start(LARDER, 6000).await;
+    while metric(&Call::get(server.admin, "/metrics").await.text(), "larder_memory_keys", &[]) < 1e6 {
+        load::run(&server, Urls::New(&["1k"]), 64, 5).await;
+    }
+    let p99 = async || load::run(&server, Urls::One("/hit/10k"), 64, 5).await.p99_millis;
+    let invalidate = async |body: String| {
+        let started = Instant::now();
+        assert_eq!(Call::new(server.admin, "POST", "/cache/invalidate").body(body).await.status, 200);
+        started.elapsed().as_secs_f64() * 1e3
+    };
+    let (quiet, mut times) = (median([p99().await, p99().await, p99().await]), Vec::new());
+    Call::get(server.address, "/hit/1k/probe").await;
+    for n in 0..100 {
+        times.push(invalidate(format!(r#"{{"tags": ["tag-{n}"]}}"#)).await);
+    }
+    let all = invalidate(r#"{"pathPrefixes": ["/hit/1k/"]}"#.into()).await;
+    let before = origin.requests().await;
+    assert!(
+        Call::get(server.address, "/hit/1k/probe").await.result() == "miss" && origin.requests().await > before + 1.0
+    );
+    let swept = [p99().await, p99().await, p99().await];
+    println!("to invalidate a tag: {:.2} ms; the whole million by a prefix: {all:.2} ms", median(times));
+    println!("p99 of hits: {quiet:.1} ms before; {swept:.1?} in the three runs after");
+}
+
+pub async fn hit_ratio(origin: &Origin) {
+    const BUDGET: usize = 32;
+    let popular = zipf(20_000, 60_000);
+    for (name, kind) in [("Larder", LARDER), ("Varnish", Kind::Varnish)] {
+        let server = Server::start(kind, BUDGET).await;
+        let (mut session, mut misses) = (Session::open(server.address).await, 0.0);
+        for (round, requests) in popular.chunks(10_000).enumerate() {
+            let before = origin.requests().await;
+            for item in requests {
+                session.get(&format!("/hit/10k/{item}")).await;
+            }
+            misses += origin.requests().await - before - 1.0;
+            for item in 0..4000 {
+                session.get(&format!("/hit/10k/scan-{round}-{item}")).await;
+            }
+        }
+        let (ratio, memory) = (1.0 - misses / popular.len() as f64, usage::mebibytes(server.process.id()));
+        println!("{name}: {:.1}% hits with a budget of {BUDGET} MiB, in {memory:.0} MiB", ratio * 100.0);
+    }
+}
