@@ -71,6 +71,10 @@ spec:
                     - name
                     type: object
                 type: object
+              accessLog:
+                description: "Log a line for each request. Default: false."
+                nullable: true
+                type: boolean
               capture:
                 description: "How traffic reaches the sidecar. PortName gives it the name of the app's port, so a Service's targetPort must be that name. Redirect works with any Service, but needs an init container with NET_ADMIN. Default: PortName. Takes effect in new pods."
                 enum:

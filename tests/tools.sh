@@ -8,7 +8,7 @@ tools=${XDG_CACHE_HOME:-$HOME/.cache}/larder-test-tools
 
 installed=(ca-certificates chromium curl gcc iproute2 libfaketime lua5.1 redis-tools shellcheck)
 # Unpacked, not installed: installing would start services.
-unpacked=(busybox-static nginx redis-server redis-tools)
+unpacked=(busybox-static nginx prometheus redis-server redis-tools)
 
 command -v node >/dev/null || installed+=(nodejs npm)
 command -v go >/dev/null || [[ -n ${LARDER_TEST_KIND:-} ]] || installed+=(golang-go)

@@ -41,3 +41,23 @@ certificates:
 crds:
   # Upgrades update them, and an uninstall leaves them and your resources in place.
   install: true
+
+monitoring:
+  # For the operator and for every sidecar. This and the alerts need the Prometheus Operator's definitions.
+  podMonitor:
+    enabled: false
+    labels: {}
+  alerts:
+    enabled: false
+    labels: {}
+  # A ConfigMap for Grafana's dashboard loader.
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}
+
+# Limits who reaches the operator.
+networkPolicy:
+  enabled: false
+  # NetworkPolicy peers that may read its metrics.
+  metricsFrom:
+    - namespaceSelector: {}

@@ -2,7 +2,8 @@
 
 use anyhow::Context;
 use kube::{
-    Client, Config,
+    Api, Client, Config, Resource,
+    api::{ApiResource, DynamicObject},
     config::{KubeConfigOptions, Kubeconfig},
 };
 
@@ -20,6 +21,10 @@ pub struct Access {
 }
 
 impl Access {
+    pub fn is_given(&self) -> bool {
+        self.namespace.is_some() || self.context.is_some() || self.kubeconfig.is_some()
+    }
+
     /// A client whose default namespace is the chosen one.
     pub async fn connect(&self) -> anyhow::Result<Client> {
         let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
@@ -36,6 +41,18 @@ impl Access {
         }
         Ok(Client::try_from(config)?)
     }
+}
+
+/// Those of the client's namespace, as JSON, since an invalid one need not fit its type.
+pub async fn list<K: Resource<DynamicType = ()>>(client: &Client) -> anyhow::Result<Vec<serde_json::Value>> {
+    let api: Api<DynamicObject> = Api::default_namespaced_with(client.clone(), &ApiResource::erase::<K>(&()));
+    Ok(api
+        .list(&Default::default())
+        .await
+        .map_err(explain)?
+        .iter()
+        .map(serde_json::to_value)
+        .collect::<Result<_, _>>()?)
 }
 
 pub fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {

@@ -2,17 +2,22 @@
 
 mod check;
 mod cluster;
+mod entry;
+mod explain;
 mod harper;
 mod invalidate;
 mod manifests;
+mod output;
+mod query;
 mod refresh;
 mod run;
 mod sidecars;
+mod status;
 mod user;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// An HTTP cache for Kubernetes workloads.
 #[derive(Parser)]
@@ -28,6 +33,15 @@ enum Command {
     Run(run::Options),
     /// Validate manifests, without a cluster.
     Check(check::Options),
+    /// Show the origin, the rule and the key for a URL, and why other rules lose.
+    Explain(explain::Options),
+    /// Show the sidecars, how each rule is doing, and what is wrong.
+    Status(status::Options),
+    /// Run SQL over the entries in the sidecars' memory.
+    Query(query::Options),
+    /// Show or delete one entry.
+    #[command(subcommand)]
+    Entry(entry::Command),
     /// Invalidate entries in a cluster.
     Invalidate(invalidate::Options),
     /// Fetch the rules' refresh URLs now.
@@ -37,6 +51,8 @@ enum Command {
     Import(Import),
     /// Print a line for the list of users. The password comes from standard input.
     User(user::Options),
+    /// Print a script that completes larder's commands.
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Subcommand)]
@@ -52,6 +68,16 @@ fn main() -> ExitCode {
         Command::Invalidate(options) => cluster::block_on(invalidate::run(options)),
         Command::Refresh(options) => cluster::block_on(refresh::run(options)),
         Command::Import(Import::Harper(options)) => harper::run(&options),
+        Command::Explain(options) => cluster::block_on(explain::run(options)),
+        Command::Status(options) => cluster::block_on(status::run(options)),
+        Command::Query(options) => cluster::block_on(query::run(options)),
+        Command::Entry(command) => cluster::block_on(entry::run(command)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "larder", &mut script);
+            say!("{}", String::from_utf8_lossy(&script));
+            Ok(())
+        }
         Command::User(options) => user::run(&options),
     };
     match result {

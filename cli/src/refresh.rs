@@ -7,10 +7,8 @@ use serde_json::json;
 
 use crate::{
     counted, say,
-    sidecars::{Choice, Sidecar},
+    sidecars::{Choice, PODS_AT_ONCE, Sidecar},
 };
-
-const PODS_AT_ONCE: usize = 4;
 
 #[derive(clap::Args)]
 pub struct Options {

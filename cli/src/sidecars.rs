@@ -1,55 +1,101 @@
-//! Reaching the admin routes: of one `larder run`, or of each pod of a cache.
+//! Reaching the admin routes: of one `larder run`, or of pods through port-forwards.
 
 use std::{net::SocketAddr, time::Duration};
 
 use anyhow::{Context, ensure};
-use bytes::Bytes;
-use http::{Method, Request, StatusCode, header};
+use bytes::{Bytes, BytesMut};
+use http::{Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use k8s_openapi::api::core::v1::Pod;
-use kube::{Api, ResourceExt, api::ListParams};
-use larder_crds::CACHE_LABEL;
+use kube::{Api, Client, ResourceExt, api::ListParams};
+use larder_crds::{CACHE_LABEL, DECLINED_ANNOTATION};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    time::timeout,
+};
 
 use crate::{
     cluster::{Access, explain},
     run::{DEFAULT_ADMIN, address},
 };
 
+pub const PODS_AT_ONCE: usize = 4;
 const MAX_ANSWER: usize = 16 * 1024 * 1024;
-const TIMEOUT: Duration = Duration::from_secs(600);
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+/// A refresh answers only when it has fetched all.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(600);
 
+/// Without any of these: the larder run on this machine if there is one, else all caches of the namespace.
 #[derive(clap::Args)]
 pub struct Choice {
-    /// In a cluster: the cache whose pods to ask, through a port-forward to each.
+    /// Only the pods of this cache.
     #[arg(long, value_name = "NAME")]
-    cache: Option<String>,
-    /// Otherwise: the admin address of larder run.
-    #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADMIN, value_parser = address, conflicts_with = "cache")]
-    admin: SocketAddr,
+    pub cache: Option<String>,
+    /// Only this pod.
+    #[arg(long, value_name = "NAME")]
+    pod: Option<String>,
+    /// The admin address of larder run. Without any choice, one on 127.0.0.1:7481 is taken before the cluster.
+    #[arg(long, value_name = "ADDR", value_parser = address, conflicts_with_all = ["cache", "pod"])]
+    admin: Option<SocketAddr>,
     #[command(flatten)]
     access: Access,
 }
 
+#[derive(Default)]
+pub struct Found {
+    /// None for `larder run`.
+    pub client: Option<Client>,
+    pub sidecars: Vec<Sidecar>,
+    /// A complaint for each labelled pod that has none.
+    pub without_sidecar: Vec<String>,
+}
+
 pub enum Sidecar {
     Local(SocketAddr),
-    InPod { pods: Api<Pod>, name: String, port: u16 },
+    InPod { pods: Api<Pod>, name: String, cache: String, port: u16 },
 }
 
 impl Choice {
+    /// At least one.
     pub async fn find(&self) -> anyhow::Result<Vec<Sidecar>> {
-        let Some(cache) = &self.cache else { return Ok(vec![Sidecar::Local(self.admin)]) };
-        let pods: Api<Pod> = Api::default_namespaced(self.access.connect().await?);
+        let Found { client, sidecars, .. } = self.look().await?;
+        let namespace = client.as_ref().map_or("", Client::default_namespace);
+        ensure!(!sidecars.is_empty(), "found no such running sidecar in the namespace {namespace}; see larder status");
+        Ok(sidecars)
+    }
+
+    pub async fn look(&self) -> anyhow::Result<Found> {
+        let is_open = self.admin.is_none() && self.cache.is_none() && self.pod.is_none() && !self.access.is_given();
+        let nearby =
+            if is_open { TcpStream::connect(DEFAULT_ADMIN).await.and_then(|open| open.peer_addr()).ok() } else { None };
+        if let Some(admin) = self.admin.or(nearby) {
+            return Ok(Found { sidecars: vec![Sidecar::Local(admin)], ..Found::default() });
+        }
+        let client = self.access.connect().await?;
+        let (pods, mut found) =
+            (Api::<Pod>::default_namespaced(client.clone()), Found { client: Some(client), ..Found::default() });
         let running = ListParams::default().labels(CACHE_LABEL).fields("status.phase=Running");
-        let listed = pods.list(&running).await.map_err(explain)?;
-        let ours = listed.iter().filter(|pod| pod.labels().get(CACHE_LABEL) == Some(cache));
-        let found: Vec<_> = ours
-            .filter(|pod| pod.metadata.deletion_timestamp.is_none())
-            .filter_map(|pod| Some(Sidecar::InPod { pods: pods.clone(), name: pod.name_any(), port: admin_port(pod)? }))
-            .collect();
-        ensure!(!found.is_empty(), "no running pod of this namespace has a sidecar of the cache {cache}");
+        for pod in pods.list(&running).await.map_err(explain)? {
+            let (name, cache) = (pod.name_any(), pod.labels().get(CACHE_LABEL).cloned().unwrap_or_default());
+            let is_other = |wanted: &Option<String>, own: &str| wanted.as_ref().is_some_and(|wanted| wanted != own);
+            if is_other(&self.cache, &cache) || is_other(&self.pod, &name) || pod.metadata.deletion_timestamp.is_some()
+            {
+                continue;
+            }
+            match admin_port(&pod) {
+                Some(port) => found.sidecars.push(Sidecar::InPod { pods: pods.clone(), name, cache, port }),
+                None => {
+                    let cause =
+                        pod.annotations().get(DECLINED_ANNOTATION).map_or("restart its workload", String::as_str);
+                    found.without_sidecar.push(format!("pod {name} has no sidecar: {cause}"));
+                }
+            }
+        }
         Ok(found)
     }
 }
@@ -61,6 +107,11 @@ fn admin_port(pod: &Pod) -> Option<u16> {
     variables.find(|variable| variable.name == "LARDER_ADMIN_PORT")?.value.as_ref()?.parse().ok()
 }
 
+pub fn entries_target(key: Option<&str>, with_content: bool) -> String {
+    let key = key.map(|key| format!("&key={}", utf8_percent_encode(key, NON_ALPHANUMERIC)));
+    format!("/entries?content={with_content}{}", key.unwrap_or_default())
+}
+
 impl Sidecar {
     pub fn name(&self) -> String {
         match self {
@@ -69,36 +120,66 @@ impl Sidecar {
         }
     }
 
-    pub async fn ask(&self, method: Method, path: &str, body: &Value) -> anyhow::Result<(StatusCode, Value)> {
-        let head = Request::builder().method(method).uri(path).header(header::HOST, "localhost");
-        let request = head.body(Full::from(body.to_string()))?;
-        let asking = async {
+    pub fn cache(&self) -> Option<&str> {
+        if let Self::InPod { cache, .. } = self { Some(cache) } else { None }
+    }
+
+    pub async fn ask(&self, method: Method, target: &str, body: &Value) -> anyhow::Result<(StatusCode, Value)> {
+        let (head, body) = self.send(method, target, body).await?.into_parts();
+        let body = timeout(READ_TIMEOUT, Limited::new(body, MAX_ANSWER).collect()).await.context("it fell silent")?;
+        let body = body.map_err(anyhow::Error::from_boxed)?.to_bytes();
+        Ok((head.status, serde_json::from_slice(&body).context("this is not Larder's admin port")?))
+    }
+
+    /// Hands over each entry as it arrives.
+    pub async fn entries(
+        &self,
+        key: Option<&str>,
+        with_content: bool,
+        mut take: impl FnMut(Value) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let response = self.send(Method::GET, &entries_target(key, with_content), &Value::Null).await?;
+        ensure!(response.status().is_success(), "it answers {} for its entries", response.status());
+        let (mut body, mut line) = (response.into_body(), BytesMut::new());
+        while let Some(frame) = timeout(READ_TIMEOUT, body.frame()).await.context("it fell silent")? {
+            for piece in frame?.into_data().unwrap_or_default().split_inclusive(|byte| *byte == b'\n') {
+                line.extend_from_slice(piece);
+                if piece.ends_with(b"\n") {
+                    take(serde_json::from_slice(&line.split()).context("this is not Larder's admin port")?)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn send(&self, method: Method, target: &str, body: &Value) -> anyhow::Result<Response<Incoming>> {
+        let patience = if method == Method::GET { READ_TIMEOUT } else { WRITE_TIMEOUT };
+        let head = Request::builder().method(method).uri(target).header(header::HOST, "localhost");
+        let request = head.body(Full::from(if body.is_null() { String::new() } else { body.to_string() }))?;
+        let sending = async {
             match self {
                 Self::Local(address) => {
-                    let stream = tokio::net::TcpStream::connect(address).await;
-                    exchange(
-                        stream.context("no larder run there; give its --admin, or --cache for a cluster")?,
-                        request,
-                    )
-                    .await
+                    exchange(TcpStream::connect(address).await.context("no larder run listens there")?, request).await
                 }
-                Self::InPod { pods, name, port } => {
-                    let mut forward = pods.portforward(name, &[*port]).await.context("cannot forward its port")?;
+                Self::InPod { pods, name, port, .. } => {
+                    let forward = pods.portforward(name, &[*port]).await;
+                    let mut forward =
+                        forward.context("cannot forward its port, which takes the right to pods/portforward")?;
                     exchange(forward.take_stream(*port).context("cannot forward its port")?, request).await
                 }
             }
         };
-        tokio::time::timeout(TIMEOUT, asking).await.context("it does not answer")?
+        let response = timeout(patience, sending).await.context("it does not answer")??;
+        ensure!(response.status() != StatusCode::UNAUTHORIZED, "it wants a login; use an --admin address on loopback");
+        Ok(response)
     }
 }
 
 async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     request: Request<Full<Bytes>>,
-) -> anyhow::Result<(StatusCode, Value)> {
+) -> anyhow::Result<Response<Incoming>> {
     let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
-    let (head, body) = sender.send_request(request).await?.into_parts();
-    let body = Limited::new(body, MAX_ANSWER).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes();
-    Ok((head.status, serde_json::from_slice(&body).context("this is not Larder's admin port")?))
+    Ok(sender.send_request(request).await?)
 }

@@ -47,6 +47,8 @@ pub struct CacheConfigSpec {
     pub header_prefix: Option<HeaderName>,
     /// What clients may ask of the cache. Everything is off in a cluster, and on under larder run.
     pub client_controls: Option<ClientControls>,
+    /// Log a line for each request. Default: false.
+    pub access_log: Option<bool>,
     /// Headers to set on every response.
     #[schemars(extend("maxProperties" = limits::LIST))]
     pub response_headers: Option<BTreeMap<String, String>>,

@@ -28,6 +28,8 @@ pub const API_VERSION: &str = "larder.dev/v1alpha1";
 
 /// The pod label whose value names the pod's cache.
 pub const CACHE_LABEL: &str = "larder.dev/cache";
+/// On a labelled pod that got no sidecar: the reason.
+pub const DECLINED_ANNOTATION: &str = "larder.dev/declined";
 
 /// The three definitions, as they are installed.
 pub fn definitions() -> [CustomResourceDefinition; 3] {

@@ -8,10 +8,10 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 use kube::{ResourceExt, api::DynamicObject};
-use larder_crds::CACHE_LABEL;
+use larder_crds::{CACHE_LABEL, DECLINED_ANNOTATION};
 use serde_json::Value;
 
-use crate::admission::inject::{CONTAINER, DECLINED_ANNOTATION, INJECTED_ANNOTATION, Injected};
+use crate::admission::inject::{CONTAINER, INJECTED_ANNOTATION, Injected};
 
 /// The new state of the object with some name; none once it is deleted.
 pub enum Change {

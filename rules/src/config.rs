@@ -29,6 +29,7 @@ pub struct Config {
     pub tag_headers: Vec<HeaderName>,
     pub expose_tag_headers: bool,
     pub header_prefix: String,
+    pub access_log: bool,
     pub response_headers: HeaderMap,
     pub access: Option<Access>,
     pub live: Option<Live>,
@@ -86,6 +87,7 @@ impl Config {
                 .as_ref()
                 .map(|headers| edge::response_headers(findings, headers))
                 .unwrap_or_default(),
+            access_log: spec.access_log.unwrap_or(false),
             access: spec.access.as_ref().map(|access| Access::compile(findings, access)),
             live: spec.live.as_ref().map(|live| Live::compile(findings, live)),
             tag_headers: match &spec.tag_headers {

@@ -1,5 +1,7 @@
 //! A compiled rule set: from a request to its origin, rule and key.
 
+mod losses;
+
 use std::{cmp::Reverse, sync::Arc};
 
 use serde_json::json;
@@ -199,15 +201,16 @@ fn spellings<'a>(origin: &Origin, path: &'a str) -> impl Iterator<Item = &'a str
     std::iter::once(path).chain(trimmed.filter(|_| origin.key.url.ignore_trailing_slash))
 }
 
+/// What ranks one of a rule's patterns: priority, the length of its literal prefix, and specificity.
+fn merits(rule: &Rule, pattern: usize) -> (i32, usize, usize) {
+    let pattern = &rule.patterns[pattern];
+    (rule.priority, pattern.prefix.len(), pattern.specificity + CONDITION_WEIGHT * rule.conditions.len())
+}
+
 fn rank(rules: &[NamedRule]) -> Vec<(usize, usize)> {
     let all = rules.iter().enumerate().flat_map(|(at, named)| (0..named.rule.patterns.len()).map(move |p| (at, p)));
     let mut ranked: Vec<_> = all.collect();
-    ranked.sort_by_key(|&(rule, pattern)| {
-        let NamedRule { name, rule, .. } = &rules[rule];
-        let pattern = &rule.patterns[pattern];
-        let specificity = pattern.specificity + CONDITION_WEIGHT * rule.conditions.len();
-        (Reverse((rule.priority, pattern.prefix.len(), specificity)), name)
-    });
+    ranked.sort_by_key(|&(rule, pattern)| (Reverse(merits(&rules[rule].rule, pattern)), &rules[rule].name));
     ranked
 }
 

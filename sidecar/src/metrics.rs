@@ -102,6 +102,19 @@ impl Metrics {
     }
 }
 
+/// Each series of `larder_requests_total`, as its labels and its `count`.
+pub fn requests(sidecar: &Sidecar) -> Vec<serde_json::Value> {
+    // The library gives series back only as text. No label's value has a quote or a comma in it.
+    let series = |line: &str| {
+        let (labels, count) = line.strip_prefix("larder_requests_total{")?.split_once("} ")?;
+        let labels = labels.split(',').filter_map(|label| label.split_once('='));
+        let mut series: serde_json::Value = labels.map(|(name, value)| (name, value.trim_matches('"'))).collect();
+        series["count"] = count.parse::<u64>().ok()?.into();
+        Some(series)
+    };
+    render(sidecar).lines().filter_map(series).collect()
+}
+
 pub fn render(sidecar: &Sidecar) -> String {
     let (metrics, usage) = (&sidecar.metrics, sidecar.memory.usage());
     let (marks, overflows) = sidecar.invalidations.inspect(|ledger| (ledger.marks() as u64, ledger.overflows()));
@@ -113,6 +126,7 @@ pub fn render(sidecar: &Sidecar) -> String {
     registry.register("invalidations", "Invalidations applied, by who asked", metrics.invalidations.clone());
     let overflows = ConstCounter::new(overflows + fleet.overflows);
     registry.register("invalidation_overflows", "Times that a limit forced invalidating too much", overflows);
+    registry.register("memory_evictions", "Keys that left memory for want of room", ConstCounter::new(usage.evicted));
     registry.register("connections", "Open client connections", metrics.connections.clone());
     registry.register("refused_connections", "Connections past maxConnections", metrics.refused_connections.clone());
     for (name, help, value) in [

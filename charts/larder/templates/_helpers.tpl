@@ -27,3 +27,11 @@ namespace: {{ .Release.Namespace | quote }}
 {{- define "larder.image" -}}
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
+
+{{- /* Takes the context, a suffix for the name, and further labels. */}}
+{{- define "larder.monitoringMetadata" -}}
+name: {{ include "larder.name" (first .) }}-{{ index . 1 }}
+namespace: {{ (first .).Release.Namespace | quote }}
+labels:
+  {{- merge (dict) (include "larder.labels" (first .) | fromYaml) (last .) | toYaml | nindent 2 }}
+{{- end }}

@@ -1,6 +1,6 @@
 //! Gives a pod its sidecar. The pod stays JSON throughout, so fields of newer Kubernetes versions survive.
 
-use larder_crds::{Capture, Injection};
+use larder_crds::{Capture, DECLINED_ANNOTATION, Injection};
 use larder_rules::{Config, config::AppPort, units::parse_quantity};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -14,7 +14,6 @@ use crate::settings::Settings;
 pub const CONTAINER: &str = "larder";
 /// Holds an [`Injected`].
 pub const INJECTED_ANNOTATION: &str = "larder.dev/injected";
-pub const DECLINED_ANNOTATION: &str = "larder.dev/declined";
 /// What the app's port is called once the sidecar has its name.
 const APP_PORT_NAME: &str = "larder-app";
 /// The sidecar's port, where it takes no name from the app.

@@ -1,5 +1,6 @@
 //! The admin routes, on whichever listener they are asked for.
 
+mod entries;
 mod events;
 mod invalidate;
 mod refresh;
@@ -41,6 +42,7 @@ impl From<Refusal> for Response<Body> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Route {
     Status,
+    Entries,
     Invalidate,
     Events,
     Refresh,
@@ -52,6 +54,7 @@ impl Route {
     pub fn of(path: &str) -> Option<Self> {
         Some(match path {
             "/status" => Self::Status,
+            "/entries" => Self::Entries,
             "/cache/invalidate" => Self::Invalidate,
             "/cache/events" => Self::Events,
             "/cache/refresh" => Self::Refresh,
@@ -65,18 +68,22 @@ impl Route {
 
     pub async fn answer(self, sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Response<Body> {
         let method = match self {
-            Self::Status => Method::GET,
+            Self::Entries if request.method() == Method::DELETE => Method::DELETE,
+            Self::Status | Self::Entries => Method::GET,
             Self::TtlConfig(Some(_)) => Method::PUT,
             _ => Method::POST,
         };
-        if let Some(refusal) = refuse_unless(method, &request) {
+        if let Some(refusal) = refuse_unless(method.clone(), &request) {
             return refusal;
         }
         let limit = if self == Self::Events { MAX_EVENTS_BODY } else { MAX_BODY };
         let answering = async {
-            let body = read_json(request.into_body(), limit).await?;
+            let (head, body) = request.into_parts();
+            let body = read_json(body, limit).await?;
             match self {
                 Self::Status => Ok(json_reply(StatusCode::OK, &status::of(sidecar))),
+                Self::Entries if method == Method::DELETE => entries::delete(sidecar, head.uri.query()).await,
+                Self::Entries => Ok(entries::list(sidecar, head.uri.query()).await),
                 Self::Invalidate => invalidate::answer(sidecar, body).await,
                 Self::Events => events::answer(sidecar, body).await,
                 Self::Refresh => refresh::answer(sidecar, &body).await,

@@ -12,6 +12,8 @@ pub fn of(sidecar: &Sidecar) -> Value {
         .map(|origin| json!({ "name": origin.name, "url": origin.transport.url.as_ref().map(ToString::to_string) }));
     json!({
         "version": env!("CARGO_PKG_VERSION"),
+        "cache": active.cache_name(),
+        "requests": crate::metrics::requests(sidecar),
         "ruleSet": active.version,
         "rules": rules.collect::<Vec<_>>(),
         "origins": origins.collect::<Vec<_>>(),

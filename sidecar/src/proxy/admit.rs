@@ -17,7 +17,7 @@ const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
 /// What is known of a connection.
 pub struct Client {
-    address: HeaderValue,
+    pub address: HeaderValue,
     local: SocketAddr,
     /// Set on the port of an origin for the app's outgoing calls.
     pub local_port: Option<u16>,

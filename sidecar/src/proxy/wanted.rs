@@ -67,7 +67,11 @@ impl Wanted {
     ) -> Self {
         let (policy, headers) = (&binding.key, &parts.headers);
         let origin = &active.policy.config.origins[binding.origin_index];
-        let key = Key { scope: binding.scope, text: policy.build(&origin.name, (&parts).into(), body.as_deref()) };
+        let key = Key {
+            scope: binding.scope,
+            text: policy.build(&origin.name, (&parts).into(), body.as_deref()),
+            request_body: body.clone(),
+        };
         let directives = Directives::of_request(headers);
         let unkeyed_cookies = policy.has_unkeyed_cookies(headers);
         let drops_cookies = unkeyed_cookies && binding.rule.strips_cookies();
@@ -239,7 +243,7 @@ pub async fn read_query_body(
             match body.frame().await {
                 Some(Ok(frame)) => read.extend_from_slice(&frame.into_data().unwrap_or_default()),
                 Some(Err(_)) => return Err(Unread::Failed(Failure::BadRequest("the request's body broke off"))),
-                None => return Ok(Some(read.freeze())),
+                None => return Ok(Some(Bytes::copy_from_slice(&read))),
             }
         }
         Err(Unread::TooLarge(Upload::streamed(read.freeze(), body)))

@@ -56,6 +56,9 @@ async fn admin(
     needs_login: bool,
 ) -> Response<Body> {
     let admitted = match sidecar.active.load_full().gate.as_ref() {
+        _ if !needs_login && route == Route::Entries && !is_for_loopback(&request) => {
+            return Refusal(StatusCode::FORBIDDEN, "ask for this by localhost or by a loopback address".into()).into();
+        }
         _ if !needs_login => Ok(()),
         Some(gate) => gate.users.admit(request.headers_mut(), Role::Admin).await,
         None => Err(Denial::Unauthenticated),
@@ -64,6 +67,18 @@ async fn admin(
         Ok(()) => route.answer(sidecar, request).await,
         Err(denial) => denial.response(),
     }
+}
+
+/// A web page whose name has been pointed at 127.0.0.1 may send a GET and read the answer, but only by that name.
+fn is_for_loopback(request: &Request<Incoming>) -> bool {
+    let host = request
+        .headers()
+        .get(http::header::HOST)
+        .and_then(|host| host.to_str().ok()?.parse::<http::uri::Authority>().ok());
+    host.is_some_and(|host| {
+        let name = host.host().trim_matches(['[', ']']);
+        name == "localhost" || name.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback())
+    })
 }
 
 fn upkeep(sidecar: &Sidecar, drain: &Drain, routes: Routes, request: &Request<Incoming>) -> Response<Body> {

@@ -1,5 +1,6 @@
 //! The listeners, the upkeep between requests, and the orderly end of both.
 
+mod access_log;
 mod admin;
 mod local;
 mod socket;

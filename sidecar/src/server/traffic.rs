@@ -22,6 +22,7 @@ use tokio::{
 
 use super::{
     Drain, accept,
+    access_log::Line,
     socket::{Socket, WRITE_TIMEOUT},
     stall::Watched,
 };
@@ -132,7 +133,11 @@ impl Connection {
 
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Body>, Infallible> {
         let version = *self.version.get_or_init(|| request.version());
+        let line = self.sidecar.active.load().policy.config.access_log.then(|| Line::begin(&request));
         let mut response = proxy::handle(&self.sidecar, &self.client, request).await;
+        if let Some(line) = line {
+            line.write(&self.client.address, &response);
+        }
         if version == Version::HTTP_2 && response.body().holds_much() {
             response = response.map(|body| Watched::new(body, WRITE_TIMEOUT).into());
         }

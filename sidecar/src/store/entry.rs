@@ -1,6 +1,10 @@
 //! A stored response.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    hash::{Hash, Hasher},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -24,10 +28,26 @@ use crate::{
 };
 
 /// A cache key within the scope of its rule.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug)]
 pub struct Key {
     pub scope: u128,
     pub text: String,
+    /// Of a POST, for people to see. It plays no part in comparing keys, since the text has its digest.
+    pub request_body: Option<Bytes>,
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        (self.scope, &self.text) == (other.scope, &other.text)
+    }
+}
+
+impl Eq for Key {}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (self.scope, &self.text).hash(hasher);
+    }
 }
 
 /// All that is known of a response before its body.

@@ -1,6 +1,9 @@
 //! The memory tier: the variants of each key, bounded in bytes.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use arc_swap::ArcSwap;
 use larder_rules::config::Memory as Limits;
@@ -20,6 +23,9 @@ pub type Variants = Arc<[Arc<Entry>]>;
 pub struct Memory {
     shelf: ArcSwap<Shelf>,
     budget: Arc<Budget>,
+    /// Keys added less keys removed. What is missing of them has been evicted, which moka tells only at a cost.
+    kept: AtomicU64,
+    evicted: AtomicU64,
 }
 
 struct Shelf {
@@ -30,7 +36,9 @@ struct Shelf {
 impl Shelf {
     fn new(limits: Limits) -> Self {
         let weigh = |key: &Key, variants: &Variants| {
-            let bytes = key.text.capacity() + variants.iter().map(|entry| entry.weight()).sum::<usize>();
+            let bytes = key.text.capacity()
+                + key.request_body.as_ref().map_or(0, |body| body.len())
+                + variants.iter().map(|entry| entry.weight()).sum::<usize>();
             u32::try_from(bytes).unwrap_or(u32::MAX)
         };
         Self { entries: Cache::builder().max_capacity(Self::capacity(limits)).weigher(weigh).build(), limits }
@@ -46,7 +54,7 @@ impl Memory {
     pub fn new(limits: Limits) -> Self {
         let budget = Arc::new(Budget::default());
         budget.set_limit(limits.size);
-        Self { shelf: ArcSwap::from_pointee(Shelf::new(limits)), budget }
+        Self { shelf: ArcSwap::from_pointee(Shelf::new(limits)), budget, kept: 0.into(), evicted: 0.into() }
     }
 
     pub fn limits(&self) -> Limits {
@@ -97,14 +105,24 @@ impl Memory {
         self.shelf.load().entries.entry_by_ref(key).and_compute_with(|found| {
             match change(found.as_ref().map_or(&[], |found| found.value())) {
                 None => Op::Nop,
-                Some(variants) if variants.is_empty() => Op::Remove,
-                Some(variants) => Op::Put(variants),
+                Some(variants) if variants.is_empty() => {
+                    self.kept.fetch_sub(found.is_some().into(), Relaxed);
+                    Op::Remove
+                }
+                Some(variants) => {
+                    self.kept.fetch_add(found.is_none().into(), Relaxed);
+                    Op::Put(variants)
+                }
             }
         });
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(&Key, &Variants)) {
         self.shelf.load_full().entries.iter().for_each(|(key, variants)| visit(&key, &variants));
+    }
+
+    pub fn keys(&self, is_wanted: impl Fn(&Key) -> bool) -> Vec<Arc<Key>> {
+        self.shelf.load_full().entries.iter().map(|(key, _)| key).filter(|key| is_wanted(key)).collect()
     }
 
     pub fn open_charge(&self) -> Charge {
@@ -126,9 +144,17 @@ impl Memory {
     }
 
     pub fn usage(&self) -> Usage {
+        let kept = self.kept.load(Relaxed);
         self.evict();
         let shelf = self.shelf.load();
-        Usage { keys: shelf.entries.entry_count(), stored: shelf.entries.weighted_size(), bodies: self.budget.used() }
+        let missing = kept.min(self.kept.load(Relaxed)).saturating_sub(shelf.entries.entry_count());
+        let evicted = self.evicted.fetch_max(missing, Relaxed).max(missing);
+        Usage {
+            evicted,
+            keys: shelf.entries.entry_count(),
+            stored: shelf.entries.weighted_size(),
+            bodies: self.budget.used(),
+        }
     }
 }
 
@@ -136,6 +162,8 @@ impl Memory {
 pub struct Usage {
     pub keys: u64,
     pub stored: u64,
+    /// Keys that went, or were not let in, for want of room.
+    pub evicted: u64,
     /// Of entries, fills and responses that are still being sent.
     pub bodies: u64,
 }

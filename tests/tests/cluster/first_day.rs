@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use larder_tests::process::finish;
+
 use crate::prelude::*;
 
 /// What each pod said the first two times that the Service led to it.
@@ -28,9 +30,21 @@ async fn from_helm_install_to_helm_uninstall() {
     run("kubectl delete namespace larder-system --ignore-not-found", "").await.ok();
     let shop = Namespace::restricted("first-day").await;
     shop.start_client().await;
-    run("helm install larder charts/larder -n larder-system --create-namespace --wait --set image.tag=test", "")
-        .await
-        .ok();
+    let elsewhere = tempfile::tempdir().unwrap();
+    run(&format!("helm package charts/larder --destination {}", elsewhere.path().display()), "").await.ok();
+    let package = concat!("larder-", env!("CARGO_PKG_VERSION"), ".tgz");
+    let install = [
+        "install",
+        "larder",
+        package,
+        "-n",
+        "larder-system",
+        "--create-namespace",
+        "--wait",
+        "--set",
+        "image.tag=test",
+    ];
+    finish(cluster::tool("helm", &install).current_dir(&elsewhere), "").await.ok();
     shop.kubectl("apply -f examples/shop/app.yaml").await;
     shop.rolled_out("shop").await;
     let pods = shop.pods("app=shop").await;

@@ -3,6 +3,7 @@
 mod away;
 mod examples;
 mod history;
+mod insight;
 mod isolation;
 mod operator;
 mod rollout;

@@ -1,0 +1,101 @@
+//! `larder entry`: shows or deletes the entries of one key.
+
+use anyhow::{Context, ensure};
+use http::Method;
+use serde_json::Value;
+
+use crate::{
+    output::{Format, plain, printable},
+    say,
+    sidecars::{Choice, entries_target},
+};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Show it, as each sidecar has it in memory.
+    Show {
+        #[command(flatten)]
+        entry: Entry,
+        #[arg(short, long, default_value = "text")]
+        output: Format,
+    },
+    /// Purge it from every pod and tier.
+    Delete(Entry),
+}
+
+#[derive(clap::Args)]
+pub struct Entry {
+    /// As larder query, larder explain or x-larder-cache-key gives it.
+    key: String,
+    #[command(flatten)]
+    sidecars: Choice,
+}
+
+pub async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Show { entry, output } => show(&entry, output).await,
+        Command::Delete(entry) => delete(&entry).await,
+    }
+}
+
+async fn show(Entry { key, sidecars }: &Entry, format: Format) -> anyhow::Result<()> {
+    let mut found = Vec::new();
+    for sidecar in sidecars.find().await? {
+        let add = |mut entry: Value| {
+            entry.as_object_mut().context("an entry is not an object")?.insert("pod".into(), sidecar.name().into());
+            found.push(entry);
+            Ok(())
+        };
+        sidecar.entries(Some(key), true, add).await.with_context(|| sidecar.name())?;
+    }
+    ensure!(!found.is_empty(), "no sidecar has this key in memory; larder query 'SELECT key FROM entries' lists them");
+    if format == Format::Json {
+        say!("{:#}", Value::from(found));
+    } else {
+        found.iter().for_each(print);
+    }
+    Ok(())
+}
+
+fn print(entry: &Value) {
+    let time = |name: &str| {
+        entry[name]
+            .as_i64()
+            .and_then(|seconds| k8s_openapi::jiff::Timestamp::from_second(seconds).ok())
+            .unwrap_or_default()
+    };
+    say!("# {}: rule {}, tags {}", plain(&entry["pod"]), plain(&entry["rule"]), printable(&plain(&entry["tags"])));
+    say!("# Fetched {}, fresh until {}\n{}", time("fetched_at"), time("expires_at"), entry["status"]);
+    for (name, value) in entry["headers"].as_object().into_iter().flatten() {
+        say!("{name}: {}", printable(&plain(value)));
+    }
+    let content = entry["content"].as_str().unwrap_or("(not text; -o json has it in Base64)");
+    say!("\n{}\n", content.lines().map(printable).collect::<Vec<_>>().join("\n"));
+}
+
+/// Each sidecar is asked, since only one that has the entry can tell its key from the form that hides credentials.
+async fn delete(Entry { key, sidecars }: &Entry) -> anyhow::Result<()> {
+    let mut count = 0;
+    for sidecar in sidecars.find().await? {
+        let deleting = async {
+            let count_it = |_| {
+                count += 1;
+                Ok(())
+            };
+            sidecar.entries(Some(key), false, count_it).await?;
+            let (status, answer) = sidecar.ask(Method::DELETE, &entries_target(Some(key), false), &Value::Null).await?;
+            ensure!(status.is_success(), plain(&answer["error"]));
+            Ok(())
+        };
+        deleting.await.with_context(|| sidecar.name())?;
+    }
+    say!(
+        "{}",
+        if count > 0 {
+            "Deleted"
+        } else {
+            "No sidecar had this key in memory; it is purged from disk and Redis all the same"
+        }
+    );
+    Ok(())
+}

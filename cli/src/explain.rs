@@ -1,0 +1,164 @@
+//! `larder explain`: what the rules make of a request.
+
+use anyhow::{Context, anyhow, ensure};
+use http::{HeaderName, HeaderValue, Method, header, request::Parts};
+use larder_crds::{CacheConfig, CacheRule};
+use larder_rules::{
+    Config, Policy, Rule, RuleSet, RuleSource, Unmatched, key::without_credentials, refresh::request_for,
+};
+use serde_json::{Value, json};
+
+use crate::{
+    cluster::{self, Access},
+    counted,
+    manifests::{Files, Manifests},
+    output::{Format, plain, printable},
+    say,
+};
+
+/// More rules than this whose patterns do not match are only counted.
+const MOST_UNMATCHED: usize = 10;
+
+#[derive(clap::Args)]
+#[command(mut_arg("paths", |files| files.required(false).required_unless_present("cache")))]
+pub struct Options {
+    /// As a client would ask for it, or a path.
+    url: String,
+    #[arg(short = 'H', long = "header", value_name = "NAME: VALUE", value_parser = field)]
+    headers: Vec<(HeaderName, HeaderValue)>,
+    /// Default: GET, or POST with --data.
+    #[arg(short = 'X', long)]
+    method: Option<Method>,
+    /// The body of a POST.
+    #[arg(short, long, value_name = "TEXT")]
+    data: Option<String>,
+    /// For a call of the app's own: the origin whose localPort it goes to.
+    #[arg(long, value_name = "NAME")]
+    origin: Option<String>,
+    #[command(flatten)]
+    files: Files,
+    /// Without -f, the cache whose rules to read from the cluster.
+    #[arg(long, value_name = "NAME")]
+    cache: Option<String>,
+    #[arg(short, long, default_value = "text")]
+    output: Format,
+    #[command(flatten)]
+    access: Access,
+}
+
+fn field(line: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
+    let parsed = line.split_once(':').and_then(|(name, value)| Some((name.parse().ok()?, value.trim().parse().ok()?)));
+    parsed.ok_or("must be a header such as 'Accept: text/html'")
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let set = match &options.cache {
+        Some(cache) if options.files.paths.is_empty() => from_cluster(&options.access, cache).await?,
+        cache => Manifests::parse(&options.files.read()).accept()?.rule_set(cache.as_deref())?,
+    };
+    let policy = Policy::compile(&set);
+    policy.problems.iter().for_each(|problem| eprintln!("warning: {problem}"));
+    let account = account(&policy, &options)?;
+    if options.output == Format::Json {
+        say!("{account:#}");
+    } else {
+        print(&account);
+    }
+    Ok(())
+}
+
+/// As the operator has it: an invalid edit leaves the last good version in force.
+async fn from_cluster(access: &Access, cache: &str) -> anyhow::Result<RuleSet> {
+    let client = access.connect().await?;
+    let in_force = |object: &Value, is_valid: fn(&Value) -> bool| {
+        let last_good = object["status"]["lastGoodSpec"].as_str().filter(|_| !is_valid(&object["spec"]));
+        last_good.and_then(|text| serde_json::from_str(text).ok()).unwrap_or(object["spec"].clone())
+    };
+    let (configs, rules) = (cluster::list::<CacheConfig>(&client).await?, cluster::list::<CacheRule>(&client).await?);
+    let config = configs.iter().find(|config| config["metadata"]["name"] == cache);
+    let source = |rule: &Value| RuleSource {
+        name: plain(&rule["metadata"]["name"]),
+        spec: in_force(rule, |spec| Rule::check(spec).value.is_some()),
+    };
+    let rules: Vec<_> = rules.iter().map(source).filter(|rule| rule.spec["cache"] == cache).collect();
+    let namespace = client.default_namespace().to_owned();
+    ensure!(
+        config.is_some() || !rules.is_empty(),
+        "the namespace {namespace} has no rule or config for the cache {cache}"
+    );
+    let config = config.map(|config| in_force(config, |spec| Config::check(spec).value.is_some()));
+    Ok(RuleSet { namespace, cache: cache.into(), config, rules })
+}
+
+fn request(options: &Options) -> anyhow::Result<Parts> {
+    let mut request = request_for(&options.url).map_err(|cause| anyhow!("the URL {cause}"))?;
+    request.method = options.method.clone().unwrap_or(if options.data.is_some() { Method::POST } else { Method::GET });
+    options.headers.iter().for_each(|(name, _)| _ = request.headers.remove(name));
+    options.headers.iter().for_each(|(name, value)| _ = request.headers.append(name, value.clone()));
+    request.headers.entry(header::HOST).or_insert(HeaderValue::from_static("localhost"));
+    Ok(request)
+}
+
+fn account(policy: &Policy, options: &Options) -> anyhow::Result<Value> {
+    let (mut parts, origins) = (request(options)?, &policy.config.origins);
+    let origin_index = match &options.origin {
+        Some(name) => origins.iter().position(|origin| *origin.name == *name).context("there is no such origin")?,
+        None => policy.route((&parts).into()).origin_index,
+    };
+    let origin = &origins[origin_index];
+    if let Some(url) = origin.transport.url.as_ref().filter(|_| origin.local_port.is_some()) {
+        parts.headers.insert(header::HOST, url.authority.as_str().parse()?);
+        parts.headers.remove("x-forwarded-proto");
+    }
+    let (request, path) = ((&parts).into(), parts.uri.path());
+    let matched = policy.route_to(origin_index, request).matched;
+    let body = (parts.method == Method::POST).then(|| options.data.as_deref().unwrap_or_default().as_bytes());
+    let binding = matched.ok().and_then(|found| found.binding);
+    let obstacle = match matched {
+        _ if !origin.allows(path) => Some("the path is not among the origin's allowedPaths, and gets 403"),
+        Err(Unmatched::Reserved) => Some("the config reserves the path"),
+        Err(Unmatched::DotSegments) => Some("the path has dot segments"),
+        Err(Unmatched::NoRule) => Some("no rule matches"),
+        Ok(_) if binding.is_none() => Some("a bypass rule wins"),
+        Ok(_) => binding
+            .zip(body)
+            .filter(|(binding, body)| body.len() > binding.key.max_body_size)
+            .map(|_| "the body exceeds key.maxBodySize"),
+    };
+    let key = binding.filter(|_| obstacle.is_none()).map(|binding| binding.key.build(&origin.name, request, body));
+    let losses = policy.losses(origin_index, request).into_iter().map(|loss| {
+        json!({ "rule": loss.rule, "matchesPath": loss.cause.is_some(), "cause": loss.cause.unwrap_or("no pattern matches the path".into()) })
+    });
+    Ok(json!({
+        "origin": origin.name,
+        "originUrl": origin.transport.url.as_ref().map(ToString::to_string),
+        "originPath": origin.upstream_path(path),
+        "rule": matched.ok().map(|found| found.name),
+        "pattern": matched.ok().map(|found| found.pattern),
+        "ttl": matched.ok().map(|found| found.rule.ttl.to_string()),
+        "key": key.as_deref().map(without_credentials),
+        "notCached": obstacle,
+        "lost": losses.collect::<Vec<_>>(),
+    }))
+}
+
+fn print(account: &Value) {
+    let text = |name: &str| printable(&plain(&account[name]));
+    let place = account["originUrl"].as_str().unwrap_or("the app");
+    say!("Origin:      {} ({place}), asked for {}", text("origin"), text("originPath"));
+    if !account["rule"].is_null() {
+        say!("Rule:        {}, by {}\nTTL:         {}", text("rule"), text("pattern"), text("ttl"));
+    }
+    match account["notCached"].as_str() {
+        Some(obstacle) => say!("Not cached:  {obstacle}"),
+        None => say!("Key:         {}", text("key")),
+    }
+    let (near, far): (Vec<_>, Vec<_>) =
+        account["lost"].as_array().into_iter().flatten().partition(|loss| loss["matchesPath"] == true);
+    for loss in near.iter().chain(far.iter().filter(|_| far.len() <= MOST_UNMATCHED)) {
+        say!("Lost:        {}: {}", plain(&loss["rule"]), plain(&loss["cause"]));
+    }
+    if far.len() > MOST_UNMATCHED {
+        say!("Lost:        {} with no pattern that matches the path", counted(far.len(), "rule"));
+    }
+}

@@ -1,0 +1,90 @@
+//! `larder query`: SQL over a copy of the sidecars' entries.
+
+use anyhow::{Context, anyhow, ensure};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use rusqlite::{
+    Connection,
+    limits::Limit,
+    types::{Value as Cell, ValueRef},
+};
+use serde_json::Value;
+
+use crate::{
+    output::{self, RowFormat},
+    sidecars::Choice,
+};
+
+const COLUMNS: &str = "pod TEXT, key TEXT, origin TEXT, host TEXT, path TEXT, query TEXT, request_body TEXT, status INTEGER, \
+    rule TEXT, tags TEXT, size INTEGER, headers TEXT, fetched_at TEXT, expires_at TEXT, content";
+const INSERT: &str = "INSERT INTO entries SELECT ?1, ?2->>'key', ?2->>'origin', ?2->>'host', ?2->>'path', ?2->>'query', \
+    ?2->>'request_body', ?2->>'status', ?2->>'rule', ?2->'tags', ?2->>'size', ?2->'headers', \
+    datetime(?2->>'fetched_at', 'unixepoch'), datetime(?2->>'expires_at', 'unixepoch'), ?3";
+const MAX_ROWS: usize = 1_000_000;
+
+#[derive(clap::Args)]
+#[command(after_help = format!("The table is entries ({COLUMNS}). Times are UTC; tags and headers are JSON."))]
+pub struct Options {
+    /// One SELECT in SQLite's dialect, such as "SELECT rule, count(*), sum(size) FROM entries GROUP BY rule".
+    sql: String,
+    /// Fetch the bodies too, for the column content.
+    #[arg(long)]
+    content: bool,
+    #[arg(short, long, default_value = "table")]
+    output: RowFormat,
+    #[command(flatten)]
+    sidecars: Choice,
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    // With no name it is a private file, which SQLite makes only for what outgrows memory, and unlinks at once.
+    let database = Connection::open("")?;
+    database.set_limit(Limit::SQLITE_LIMIT_ATTACHED, 0)?;
+    let columns = if options.content { COLUMNS } else { COLUMNS.trim_end_matches(", content") };
+    database.execute_batch(&format!("CREATE TABLE entries ({columns}); BEGIN"))?;
+    // Before the entries are fetched, so that a slip costs no wait.
+    let mut statement = database.prepare(&options.sql).map_err(|error| complaint(&error.to_string()))?;
+    ensure!(statement.readonly() && statement.column_count() > 0, "only a SELECT can run; to delete, see larder entry");
+    let mut insert = database.prepare(if options.content { INSERT } else { INSERT.trim_end_matches(", ?3") })?;
+    for sidecar in options.sidecars.find().await? {
+        let add = |mut entry: Value| {
+            let content = options.content.then(|| take_content(&mut entry));
+            let cells = [Cell::Text(sidecar.name()), Cell::Text(entry.to_string())].into_iter().chain(content);
+            Ok(insert.execute(rusqlite::params_from_iter(cells)).map(drop)?)
+        };
+        sidecar.entries(None, options.content, add).await.with_context(|| sidecar.name())?;
+    }
+    let names: Vec<String> = statement.column_names().into_iter().map(String::from).collect();
+    let rows = statement.query_map([], |row| (0..names.len()).map(|at| Ok(to_json(row.get_ref(at)?))).collect())?;
+    let rows: Vec<Vec<Value>> =
+        rows.take(MAX_ROWS + 1).collect::<Result<_, _>>().map_err(|error| complaint(&error.to_string()))?;
+    ensure!(rows.len() <= MAX_ROWS, "the result has more than {MAX_ROWS} rows; add a LIMIT");
+    output::rows(options.output, &names, rows)
+}
+
+fn complaint(cause: &str) -> anyhow::Error {
+    let hint = match cause {
+        _ if cause.contains("no such column: content") => "; add --content",
+        _ if cause.contains("no such") => "; larder query --help lists the table's columns",
+        _ if cause.contains("malformed JSON") => "; add WHERE json_valid(content) for entries that are not JSON",
+        _ => "",
+    };
+    anyhow!("{cause}{hint}")
+}
+
+fn take_content(entry: &mut Value) -> Cell {
+    match ["content", "content_base64"].map(|name| entry.as_object_mut().and_then(|fields| fields.remove(name))) {
+        [Some(Value::String(text)), _] => Cell::Text(text),
+        [_, Some(Value::String(encoded))] => BASE64_STANDARD.decode(encoded).map_or(Cell::Null, Cell::Blob),
+        _ => Cell::Null,
+    }
+}
+
+fn to_json(cell: ValueRef<'_>) -> Value {
+    match cell {
+        ValueRef::Null => Value::Null,
+        ValueRef::Integer(number) => number.into(),
+        ValueRef::Real(number) => number.into(),
+        ValueRef::Text(text) => String::from_utf8_lossy(text).into(),
+        ValueRef::Blob(bytes) => BASE64_STANDARD.encode(bytes).into(),
+    }
+}

@@ -1,0 +1,156 @@
+//! `larder status`: the sidecars, how each rule is doing, and what is wrong.
+
+use std::collections::BTreeMap;
+
+use futures::{StreamExt, stream};
+use http::Method;
+use kube::Client;
+use larder_crds::{CacheConfig, CacheInvalidation, CacheRule};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::{
+    cluster,
+    output::{Format, plain, printable, table},
+    say,
+    sidecars::{Choice, PODS_AT_ONCE, Sidecar},
+};
+
+const TOP_REASONS: usize = 3;
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[arg(short, long, default_value = "text")]
+    output: Format,
+    #[command(flatten)]
+    sidecars: Choice,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    sidecars: Vec<Value>,
+    /// By cache, then by rule.
+    caches: BTreeMap<String, BTreeMap<String, Traffic>>,
+    problems: Vec<String>,
+}
+
+/// Since each sidecar started.
+#[derive(Default, Serialize)]
+struct Traffic {
+    requests: u64,
+    hits: u64,
+    /// For the requests that were no hits.
+    reasons: BTreeMap<String, u64>,
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let (found, mut report) = (options.sidecars.look().await?, Report::default());
+    if let Some(client) = &found.client {
+        report.problems = problems_of_resources(client, options.sidecars.cache.as_deref()).await?;
+    }
+    report.problems.extend(found.without_sidecar);
+    let asking = stream::iter(&found.sidecars)
+        .map(async |sidecar| (sidecar, sidecar.ask(Method::GET, "/status", &Value::Null).await));
+    for (sidecar, answer) in asking.buffered(PODS_AT_ONCE).collect::<Vec<_>>().await {
+        match answer {
+            Ok((_, status)) => report.add(sidecar, &status),
+            Err(cause) if found.client.is_none() => return Err(cause.context(sidecar.name())),
+            Err(cause) => report.problems.push(format!("pod {}: {cause:#}", sidecar.name())),
+        }
+    }
+    if options.output == Format::Json {
+        say!("{:#}", json!(report));
+    } else {
+        report.print();
+    }
+    Ok(())
+}
+
+async fn problems_of_resources(client: &Client, only: Option<&str>) -> anyhow::Result<Vec<String>> {
+    let lists = [
+        ("cacheconfig", cluster::list::<CacheConfig>(client).await?),
+        ("cacherule", cluster::list::<CacheRule>(client).await?),
+        ("cacheinvalidation", cluster::list::<CacheInvalidation>(client).await?),
+    ];
+    let mut problems = Vec::new();
+    for (kind, object) in lists.iter().flat_map(|(kind, objects)| objects.iter().map(move |object| (*kind, object))) {
+        let (name, status) = (&object["metadata"]["name"], &object["status"]);
+        let cache = if kind == "cacheconfig" { name } else { &object["spec"]["cache"] };
+        let trouble = match items(&status["conditions"]).find(|condition| condition["type"] == "Ready") {
+            _ if only.is_some_and(|only| !cache.is_null() && cache != only) => continue,
+            Some(ready) if ready["observedGeneration"] == object["metadata"]["generation"] => {
+                let has_no_pods = ready["reason"] == "NoPods" && kind != "cacheinvalidation";
+                (ready["status"] != "True" || has_no_pods).then(|| plain(&ready["message"]))
+            }
+            _ => Some("the operator has not seen it; check that it is running".into()),
+        };
+        let troubles = trouble.into_iter().chain(items(&status["warnings"]).map(plain));
+        problems.extend(troubles.map(|trouble| format!("{kind}/{}: {trouble}", plain(name))));
+    }
+    Ok(problems)
+}
+
+impl Report {
+    fn add(&mut self, sidecar: &Sidecar, status: &Value) {
+        let (name, cache) = (sidecar.name(), sidecar.cache().map_or_else(|| plain(&status["cache"]), String::from));
+        let rules = self.caches.entry(cache.clone()).or_default();
+        items(&status["rules"]).for_each(|rule| _ = rules.entry(plain(&rule["name"])).or_default());
+        for series in items(&status["requests"]) {
+            let (traffic, count) =
+                (rules.entry(plain(&series["rule"])).or_default(), series["count"].as_u64().unwrap_or(0));
+            traffic.requests += count;
+            if series["result"] == "hit" || series["result"] == "stale" {
+                traffic.hits += count;
+            } else if series["reason"] != "" {
+                *traffic.reasons.entry(plain(&series["reason"])).or_default() += count;
+            }
+        }
+        let cut_off = (status["operator"]["connected"] == false)
+            .then(|| format!("it cannot reach the operator; kubectl logs {name} -c larder says why"));
+        self.problems.extend(
+            cut_off
+                .into_iter()
+                .chain(items(&status["problems"]).map(plain))
+                .map(|problem| format!("{name}: {problem}")),
+        );
+        let (version, rule_set, memory) = (&status["version"], &status["ruleSet"], &status["memory"]);
+        self.sidecars
+            .push(json!({ "cache": cache, "name": name, "version": version, "ruleSet": rule_set, "memory": memory }));
+    }
+
+    fn print(&self) {
+        let sidecars = self.sidecars.iter().map(|sidecar| {
+            let mebibytes = |field: &str| sidecar["memory"][field].as_f64().unwrap_or(0.0) / 1048576.0;
+            let memory = json!(format!("{:.1} of {:.0} MiB", mebibytes("storedBytes"), mebibytes("budgetBytes")));
+            let rule_set = json!(format!("{:.12}", sidecar["ruleSet"].as_str().unwrap_or("none")));
+            [&sidecar["cache"], &sidecar["name"], &sidecar["version"], &rule_set, &sidecar["memory"]["keys"], &memory]
+                .map(Value::clone)
+                .into()
+        });
+        table(&["cache", "sidecar", "version", "rule set", "keys", "memory"], &sidecars.collect::<Vec<_>>());
+        let rules = self
+            .caches
+            .iter()
+            .flat_map(|(cache, rules)| rules.iter().map(move |(rule, traffic)| traffic.row(cache, rule)));
+        say!("");
+        table(&["cache", "rule", "requests", "hits", "not cached because"], &rules.collect::<Vec<_>>());
+        say!("\n{}", if self.problems.is_empty() { "Nothing is wrong." } else { "To mend:" });
+        self.problems.iter().for_each(|problem| say!("  - {}", printable(problem)));
+    }
+}
+
+impl Traffic {
+    fn row(&self, cache: &str, rule: &str) -> Vec<Value> {
+        let mut reasons: Vec<_> = self.reasons.iter().collect();
+        reasons.sort_by_key(|(_, count)| std::cmp::Reverse(**count));
+        let reasons: Vec<_> =
+            reasons.iter().take(TOP_REASONS).map(|(reason, count)| format!("{reason} ({count})")).collect();
+        let ratio = (self.hits * 100).checked_div(self.requests).map(|percent| format!("{percent}%"));
+        let rule = if rule.is_empty() { "(none)" } else { rule };
+        vec![json!(cache), json!(rule), json!(self.requests), json!(ratio), json!(reasons.join(", "))]
+    }
+}

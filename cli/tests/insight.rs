@@ -1,0 +1,160 @@
+//! `larder explain`, `status`, `query` and `entry`, and the access log, without a cluster.
+#![allow(clippy::unwrap_used)]
+
+use larder_tests::{
+    client::Call,
+    cluster::resource,
+    origin::{Origin, Reply},
+    process::{Finished, Larder, command, finish},
+};
+use serde_json::{Value, json};
+
+const LARDER: &str = env!("CARGO_BIN_EXE_larder");
+
+fn rules(specs: &[(&str, &str)]) -> String {
+    specs.iter().map(|(name, spec)| resource("CacheRule", name, &format!("cache: shop, {spec}"))).collect()
+}
+
+struct Shop {
+    larder: Larder,
+    _origin: Origin,
+    _folder: tempfile::TempDir,
+}
+
+impl Shop {
+    async fn open() -> Self {
+        let origin = Origin::start(|seen| match seen.target.as_str() {
+            "/private" => Reply::ok("").header("cache-control", "private"),
+            "/binary" => Reply::ok(vec![0xff, 0]),
+            "/hostile" => Reply::ok("=1+1,\"\u{1b}[2J"),
+            _ => Reply::ok(json!({ "price": seen.number * 10 }).to_string()).header("cache-tag", "priced"),
+        })
+        .await;
+        let (folder, rule) =
+            (tempfile::tempdir().unwrap(), "pathPatterns: ['^/'], methods: [GET, POST], ttl: 1h, ttlJitterPercent: 0");
+        let config =
+            resource("CacheConfig", "shop", "accessLog: true, key: {headers: [authorization], cookies: [session]}");
+        std::fs::write(folder.path().join("cache.yaml"), config + &rules(&[("all", rule)])).unwrap();
+        let arguments = ["-f", folder.path().to_str().unwrap(), "--origin", &origin.url(), "--log-format", "json"];
+        Self { larder: Larder::run(LARDER, &arguments).await, _origin: origin, _folder: folder }
+    }
+
+    async fn ask(&self, arguments: &[&str]) -> Finished {
+        finish(command(LARDER, arguments).args(["--admin", &self.larder.admin.to_string()]), "").await
+    }
+
+    async fn json(&self, arguments: &[&str]) -> Value {
+        serde_json::from_str(&self.ask(&[arguments, &["-o", "json"]].concat()).await.ok()).unwrap()
+    }
+}
+
+#[tokio::test]
+async fn explain_names_the_winner_its_key_and_why_each_other_rule_loses() {
+    let manifests = rules(&[
+        ("a-winner", "pathPatterns: ['^/shop/.+x$'], ttl: 90m, priority: 1, key: {headers: [accept]}"),
+        ("b-twin", "pathPatterns: ['^/shop/.+x$'], ttl: 1h, priority: 1"),
+        ("vague", "pathPatterns: ['^/shop/'], ttl: 1h, priority: 1"),
+        ("short", "pathPatterns: ['^/'], ttl: 1h, priority: 1"),
+        ("low", "pathPatterns: ['^/shop/box$'], ttl: 1h"),
+        ("staff", "pathPatterns: ['^/'], ttl: bypass, priority: 9, conditions: [{cookie: staff, operator: Exists}]"),
+        ("posts", "pathPatterns: ['^/'], ttl: 1h, priority: 8, methods: [POST]"),
+        ("blog", "pathPatterns: ['^/blog'], ttl: 1h"),
+    ]);
+    let explain = async |header| {
+        finish(
+            &mut command(LARDER, &["explain", "https://shop.example/shop/box?b=2&a=1", "-H", header, "-f", "-"]),
+            &manifests,
+        )
+        .await
+        .ok()
+    };
+    let expected = "\
+        Origin:      app (the app), asked for /shop/box\n\
+        Rule:        a-winner, by ^/shop/.+x$\n\
+        TTL:         1h30m\n\
+        Key:         app https://shop.example/shop/box?a=1&b=2 h:accept=text/html\n\
+        Lost:        staff: its conditions[0] does not hold\n\
+        Lost:        posts: it does not take GET\n\
+        Lost:        b-twin: a-winner has the first name, all else being equal\n\
+        Lost:        vague: a-winner has a more specific pattern or more conditions\n\
+        Lost:        short: a-winner has a longer literal prefix\n\
+        Lost:        low: a-winner has a higher priority\n\
+        Lost:        blog: no pattern matches the path\n";
+    assert_eq!(explain("Accept: text/html").await, expected);
+    assert!(explain("Cookie: staff=1").await.contains("Not cached:  a bypass rule wins"));
+}
+
+#[tokio::test]
+async fn status_has_the_hit_ratio_and_the_reasons_and_the_access_log_each_request() {
+    let mut shop = Shop::open().await;
+    for target in ["/a?token=hush", "/a?token=hush", "/a?token=hush", "/private"] {
+        shop.larder.get(target).await;
+    }
+    assert_eq!(
+        shop.json(&["status"]).await["caches"]["shop"]["all"],
+        json!({ "requests": 4, "hits": 2, "reasons": { "private": 1 } })
+    );
+    let shown = shop.ask(&["status"]).await.ok();
+    assert!(shown.contains("50%   private (1)") && shown.contains("Nothing is wrong."), "{shown}");
+    assert!(shop.larder.process.line_with(r#""path":"/private""#).await.contains("detail=private"));
+    assert!(
+        shop.larder.process.output().contains(r#""path":"/a","status":200"#)
+            && !shop.larder.process.output().contains("hush")
+    );
+}
+
+#[tokio::test]
+async fn sql_sees_every_column_and_changes_nothing() {
+    let shop = Shop::open().await;
+    shop.larder.get("/kettle?colour=red").await;
+    Call::new(shop.larder.address, "POST", "/search").body(r#"{"q": "tea"}"#).await;
+    let all = "SELECT path, query, request_body->>'q' AS q, status, rule, tags, size, content->>'price' AS price, \
+        unixepoch(expires_at) - unixepoch(fetched_at) AS ttl FROM entries ORDER BY path";
+    let row = |path, query, q, price| json!({ "path": path, "query": query, "q": q, "status": 200, "rule": "all", "tags": "[\"priced\"]", "size": 12, "price": price, "ttl": 3600 });
+    let expected =
+        json!([row("/kettle", json!("colour=red"), json!(null), 10), row("/search", json!(null), json!("tea"), 20)]);
+    assert_eq!(shop.json(&["query", all, "--content"]).await, expected);
+    for (sql, cause) in [
+        (all, "add --content"),
+        ("DELETE FROM entries", "only a SELECT"),
+        ("ATTACH 'x' AS x", "only a SELECT"),
+        ("SELECT nope FROM entries", "--help"),
+    ] {
+        assert!(shop.ask(&["query", sql]).await.refused().contains(cause), "{sql}");
+    }
+
+    shop.larder.get("/binary").await;
+    shop.larder.get("/hostile").await;
+    let odd = ["query", "SELECT content FROM entries WHERE tags = '[]' ORDER BY path", "--content", "-o"];
+    assert_eq!(shop.ask(&[&odd[..], &["table"]].concat()).await.ok(), "CONTENT\n/wA=\n=1+1,\"\\u{1b}[2J\n");
+    assert_eq!(shop.ask(&[&odd[..], &["csv"]].concat()).await.ok(), "content\n/wA=\n\"'=1+1,\"\"\u{1b}[2J\"\n");
+    assert_eq!(Call::get(shop.larder.admin, "/entries").header("host", "rebound.example").await.status, 403);
+}
+
+#[tokio::test]
+async fn credentials_are_never_shown_yet_their_entry_can_be_shown_and_deleted() {
+    let shop = Shop::open().await;
+    let visit = |who| {
+        shop.larder
+            .get(&format!("/me?api_key=hush-{who}"))
+            .header("authorization", "Bearer hush")
+            .header("cookie", "session=hush")
+    };
+    assert_eq!([visit(1).await.result(), visit(2).await.result()], ["miss"; 2]);
+    let rows = shop.json(&["query", "SELECT * FROM entries ORDER BY content", "--content"]).await;
+    let key = rows[0]["key"].as_str().unwrap();
+    let shown = shop.ask(&["entry", "show", key]).await.ok();
+    assert!(shown.contains("content-length: 12\n") && shown.contains(r#"{"price":10}"#), "{shown}");
+    assert!(!format!("{rows}{shown}").contains("hush"), "{rows}");
+    assert_eq!(shop.ask(&["entry", "delete", key]).await.ok(), "Deleted\n");
+    assert!(shop.ask(&["entry", "show", key]).await.refused().contains("no sidecar has this key"));
+    assert_eq!([visit(1).await.result(), visit(2).await.result()], ["miss", "hit"]);
+}
+
+#[tokio::test]
+async fn the_kubectl_plugin_is_the_same_program_and_has_completions() {
+    let script = finish(&mut command(env!("CARGO_BIN_EXE_kubectl-larder"), &["completions", "bash"]), "").await.ok();
+    let asked =
+        format!("{script}\nCOMP_WORDS=(larder expl); COMP_CWORD=1; _larder larder expl larder; echo ${{COMPREPLY[@]}}");
+    assert_eq!(finish(&mut command("bash", &[]), &asked).await.ok(), "explain\n");
+}

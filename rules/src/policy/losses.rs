@@ -1,0 +1,56 @@
+//! Why each rule but the winner does not apply to a request.
+
+use super::{Policy, spellings};
+use crate::request::{Request, normal_path};
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Loss<'a> {
+    pub rule: &'a str,
+    /// None if none of its patterns matches the path.
+    pub cause: Option<String>,
+}
+
+impl Policy {
+    /// In the order of precedence, with those whose patterns do not match last.
+    pub fn losses(&self, origin_index: usize, request: Request<'_>) -> Vec<Loss<'_>> {
+        let (origin, path) = (&self.config.origins[origin_index], normal_path(request.uri.path()));
+        let matches = |rank: usize| spellings(origin, &path).any(|path| self.pattern(rank).matches(path.as_bytes()));
+        let (mut losses, mut winner, mut is_judged) = (Vec::new(), None, vec![false; self.rules.len()]);
+        for (rank, &(at, _)) in self.ranked.iter().enumerate().filter(|(rank, _)| matches(*rank)) {
+            if std::mem::replace(&mut is_judged[at], true) {
+                continue;
+            }
+            let rule = &self.rules[at].rule;
+            let cause = if !rule.serves(&origin.name) {
+                format!("it is not for the origin {}", origin.name)
+            } else if !rule.takes(request.method) {
+                format!("it does not take {}", request.method)
+            } else if let Some(failed) = rule.conditions.iter().position(|condition| !condition.holds(request)) {
+                format!("its conditions[{failed}] does not hold")
+            } else if let Some(winner) = winner {
+                self.precedence(winner, rank)
+            } else {
+                winner = Some(rank);
+                continue;
+            };
+            losses.push(Loss { rule: &self.rules[at].name, cause: Some(cause) });
+        }
+        let unmatched = self.rules.iter().zip(is_judged).filter(|(_, is_judged)| !is_judged);
+        losses.extend(unmatched.map(|(named, _)| Loss { rule: &named.name, cause: None }));
+        losses
+    }
+
+    fn precedence(&self, winner: usize, loser: usize) -> String {
+        let [(name, won), (_, lost)] = [winner, loser].map(|rank| {
+            let (at, pattern) = self.ranked[rank];
+            (&self.rules[at].name, super::merits(&self.rules[at].rule, pattern))
+        });
+        let advantage = match (won.0 == lost.0, won.1 == lost.1, won.2 == lost.2) {
+            (false, ..) => "a higher priority",
+            (_, false, _) => "a longer literal prefix",
+            (.., false) => "a more specific pattern or more conditions",
+            _ => "the first name, all else being equal",
+        };
+        format!("{name} has {advantage}")
+    }
+}

@@ -1,0 +1,98 @@
+//! `/entries`: what memory holds, as lines of JSON, and the deletion of one key.
+
+use std::{borrow::Cow, collections::HashMap, sync::Arc, time::SystemTime};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use http::{HeaderMap, Response, StatusCode};
+use larder_rules::{
+    Binding, Invalidation,
+    key::without_credentials,
+    request::{form_decode, query_pairs},
+};
+use serde_json::{Map, Value, json};
+
+use super::{Refusal, confirm, reply};
+use crate::{
+    Body, Sidecar, Source,
+    semantics::fields::joined,
+    store::entry::{Entry, Key, Payload},
+};
+
+fn parameter(query: Option<&str>, name: &str) -> Option<String> {
+    let pair = query_pairs(query).find(|pair| pair.name() == name.as_bytes())?;
+    Some(String::from_utf8_lossy(&form_decode(pair.value())).into_owned())
+}
+
+/// All keys, or those that are or are shown as `wanted`.
+async fn keys(sidecar: &Arc<Sidecar>, wanted: Option<String>) -> Vec<Arc<Key>> {
+    let sidecar = sidecar.clone();
+    let is_wanted = move |key: &Key| {
+        wanted.as_ref().is_none_or(|wanted| key.text == *wanted || without_credentials(&key.text) == *wanted)
+    };
+    tokio::task::spawn_blocking(move || sidecar.memory.keys(is_wanted)).await.unwrap_or_default()
+}
+
+/// Takes `key` and `content=true`. Entries are read as the client takes them, so a slow one holds no bodies.
+pub async fn list(sidecar: &Arc<Sidecar>, query: Option<&str>) -> Response<Body> {
+    let (keys, sidecar) = (keys(sidecar, parameter(query, "key")).await, sidecar.clone());
+    let with_content = parameter(query, "content").is_some_and(|flag| flag == "true");
+    let bindings: HashMap<_, _> = sidecar.policy().bindings().map(|binding| (binding.scope, binding.clone())).collect();
+    let lines = keys.into_iter().filter_map(move |key| {
+        let (binding, variants) = (bindings.get(&key.scope)?, sidecar.memory.get(&key)?);
+        let rows = variants.iter().filter_map(|entry| describe(&sidecar, binding, &key, entry, with_content));
+        Some(Bytes::from(rows.map(|row| format!("{row}\n")).collect::<String>())).filter(|lines| !lines.is_empty())
+    });
+    reply(StatusCode::OK, "application/x-ndjson", "").map(|_| Body::of_pieces(stream::iter(lines).boxed()))
+}
+
+/// Purges the key in every pod and tier, whether or not this sidecar has it in memory.
+pub async fn delete(sidecar: &Arc<Sidecar>, query: Option<&str>) -> Result<Response<Body>, Refusal> {
+    let key = parameter(query, "key").filter(|key| (1..=2048).contains(&key.len()));
+    let key = key.ok_or("give the entry's key as ?key=".to_owned())?;
+    let found = keys(sidecar, Some(key.clone())).await;
+    let keys = found.iter().map(|found| found.text.clone()).filter(|text| *text != key).chain([key.clone()]).collect();
+    confirm(sidecar, sidecar.invalidate(Invalidation { keys, ..Invalidation::default() }, Source::Admin), false).await
+}
+
+/// None for an entry that can no longer be served.
+fn describe(sidecar: &Sidecar, binding: &Binding, key: &Key, entry: &Entry, with_content: bool) -> Option<Value> {
+    let condition = entry.meta.condition(&binding.rule, &sidecar.invalidations, sidecar.clock.now()).ok()?;
+    let now = SystemTime::UNIX_EPOCH.elapsed().ok()?;
+    let fetched = now.saturating_sub(condition.resident);
+    let expires =
+        condition.stale_for.map_or(fetched.saturating_add(condition.terms.fresh_for), |past| now.saturating_sub(past));
+    let shown = without_credentials(&key.text);
+    let (origin, url) = shown.split_once(' ')?;
+    let url = larder_rules::invalidation::Url::parse(url.split(' ').next()?);
+    let mut row = json!({
+        "key": shown,
+        "origin": origin,
+        "host": url.and_then(|url| url.host),
+        "path": url.map(|url| url.path),
+        "query": url.and_then(|url| url.query),
+        "request_body": key.request_body.as_deref().map(String::from_utf8_lossy),
+        "status": entry.meta.status.as_u16(),
+        "rule": binding.name,
+        "tags": entry.meta.subject.tags().collect::<Vec<_>>(),
+        "size": entry.body.length(),
+        "fetched_at": fetched.as_secs(),
+        "expires_at": expires.as_secs(),
+        "headers": fields(&entry.headers),
+    });
+    if let (true, Payload::Memory(body)) = (with_content, &entry.body) {
+        match String::from_utf8_lossy(body) {
+            Cow::Borrowed(text) => row["content"] = text.into(),
+            Cow::Owned(_) => row["content_base64"] = BASE64_STANDARD.encode(body).into(),
+        }
+    }
+    Some(row)
+}
+
+fn fields(headers: &HeaderMap) -> Map<String, Value> {
+    headers
+        .keys()
+        .map(|name| (name.to_string(), String::from_utf8_lossy(&joined(headers, name, ", ")).into()))
+        .collect()
+}
