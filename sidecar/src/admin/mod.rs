@@ -12,11 +12,10 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
-use hyper::body::Incoming;
 use serde_json::{Value, json};
 pub use ttl_config::RuleKeeper;
 
-use crate::{Body, Home, Sidecar, fleet::Receipt};
+use crate::{Body, Home, Received, Sidecar, fleet::Receipt};
 
 const MAX_BODY: usize = 128 * 1024;
 const MAX_EVENTS_BODY: usize = 8 * 1024 * 1024;
@@ -66,7 +65,7 @@ impl Route {
         })
     }
 
-    pub async fn answer(self, sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Response<Body> {
+    pub async fn answer(self, sidecar: &Arc<Sidecar>, request: Request<Received>) -> Response<Body> {
         let method = match self {
             Self::Entries if request.method() == Method::DELETE => Method::DELETE,
             Self::Status | Self::Entries => Method::GET,
@@ -95,7 +94,7 @@ impl Route {
 }
 
 /// The answer to a request with another method, or to a web page's attempt to change something.
-pub fn refuse_unless(method: Method, request: &Request<Incoming>) -> Option<Response<Body>> {
+pub fn refuse_unless<B>(method: Method, request: &Request<B>) -> Option<Response<Body>> {
     if request.method() != method && !(method == Method::GET && request.method() == Method::HEAD) {
         let mut reply = Response::from(Refusal(StatusCode::METHOD_NOT_ALLOWED, format!("use {method}")));
         reply.headers_mut().extend(method.as_str().parse().map(|allowed| (header::ALLOW, allowed)));
@@ -107,7 +106,7 @@ pub fn refuse_unless(method: Method, request: &Request<Incoming>) -> Option<Resp
 }
 
 /// Null for an empty body.
-async fn read_json(body: Incoming, limit: usize) -> Result<Value, Refusal> {
+async fn read_json(body: Received, limit: usize) -> Result<Value, Refusal> {
     let body = match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await {
         Ok(Ok(body)) => body.to_bytes(),
         Ok(Err(cause)) if cause.is::<LengthLimitError>() => {

@@ -3,15 +3,16 @@
 use std::net::SocketAddr;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version, header, request::Parts};
-use hyper::{body::Incoming, upgrade::OnUpgrade};
+use hyper::upgrade::OnUpgrade;
 
 use crate::{
+    Received,
+    http1::MAX_HEAD_BYTES,
     semantics::fields::{has_member, joined, remove_hop_by_hop},
     upstream::Failure,
 };
 
 const MAX_URL_BYTES: usize = 16 * 1024;
-pub const MAX_HEAD_BYTES: usize = 64 * 1024;
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
@@ -38,7 +39,7 @@ pub struct Inbound {
     pub takes_trailers: bool,
 }
 
-pub fn admit(request: Request<Incoming>, client: &Client) -> Result<(Inbound, Incoming), Failure> {
+pub fn admit(request: Request<Received>, client: &Client) -> Result<(Inbound, Received), Failure> {
     let (mut parts, body) = request.into_parts();
     if parts.method == Method::CONNECT {
         return Err(Failure::Connect);

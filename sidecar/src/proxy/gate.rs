@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use http::{HeaderValue, Request, Response, StatusCode, header};
-use hyper::body::Incoming;
 use larder_rules::invalidation::normal_host;
 
 use super::{Answer, Client, Inbound, respond};
 use crate::{
-    Sidecar,
+    Received, Sidecar,
     access::Role,
     active::Active,
     admin::Route,
@@ -19,7 +18,7 @@ use crate::{
 /// A request that goes on, with its origin if the port has settled that.
 pub struct Passed {
     pub inbound: Inbound,
-    pub body: Incoming,
+    pub body: Received,
     pub origin: Option<usize>,
 }
 
@@ -28,7 +27,7 @@ pub async fn pass(
     active: &Active,
     client: &Client,
     mut inbound: Inbound,
-    body: Incoming,
+    body: Received,
 ) -> Result<Passed, Answer> {
     if let Some(port) = client.local_port {
         return outgoing(active, port, &mut inbound)

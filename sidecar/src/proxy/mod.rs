@@ -18,19 +18,18 @@ mod writes;
 
 use std::sync::Arc;
 
+pub use admit::Client;
 use admit::Inbound;
-pub use admit::{Client, MAX_HEAD_BYTES};
 use bytes::Bytes;
 use controls::Controls;
 use gate::Passed;
 use http::{Method, Request, Response, header};
-use hyper::body::Incoming;
 use larder_rules::{Binding, Route, Unmatched};
 pub(crate) use plant::Seedling;
 pub(crate) use wanted::Wanted;
 
 use crate::{
-    Body, Sidecar,
+    Body, Received, Sidecar,
     active::Active,
     outcome::{Forward, Outcome, Reason, Served},
     semantics::fields::{has_member, is_grpc},
@@ -50,7 +49,7 @@ impl Answer {
     }
 }
 
-pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<Incoming>) -> Response<Body> {
+pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<Received>) -> Response<Body> {
     let active = sidecar.active.load_full();
     let passed = match admit::admit(request, client) {
         Ok((inbound, body)) => gate::pass(sidecar, &active, client, inbound, body).await,
@@ -113,7 +112,7 @@ fn cacheable<'a>(
     active: &Active,
     route: &Route<'a>,
     inbound: &Inbound,
-    body: &Incoming,
+    body: &Received,
     controls: Controls,
 ) -> Result<&'a Arc<Binding>, Outcome> {
     let (method, headers) = (&inbound.parts.method, &inbound.parts.headers);

@@ -6,11 +6,11 @@ use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderValue, Method, header, request::Parts};
 use http_body::Body as _;
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use larder_rules::{Binding, Rule, key::ADDRESS_HEADERS, subject::Subject};
 
 use super::{Controls, forward::target_of};
 use crate::{
+    Received,
     active::Active,
     outcome::Reason,
     semantics::{
@@ -232,7 +232,7 @@ pub async fn read_query_body(
     active: &Active,
     binding: &Binding,
     parts: &Parts,
-    mut body: Incoming,
+    mut body: Received,
 ) -> Result<Option<Bytes>, Unread> {
     if parts.method != Method::POST {
         return Ok(None);

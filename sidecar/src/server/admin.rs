@@ -9,7 +9,7 @@ use tokio::{net::TcpListener, task::JoinSet};
 
 use super::{Drain, accept};
 use crate::{
-    Body, Home, Sidecar,
+    Body, Home, Received, Sidecar,
     access::{Denial, Role},
     admin::{Refusal, Route, refuse_unless, reply},
     metrics,
@@ -64,7 +64,7 @@ async fn admin(
         None => Err(Denial::Unauthenticated),
     };
     match admitted {
-        Ok(()) => route.answer(sidecar, request).await,
+        Ok(()) => route.answer(sidecar, request.map(Received::Streamed)).await,
         Err(denial) => denial.response(),
     }
 }

@@ -2,6 +2,8 @@
 
 mod access_log;
 mod admin;
+mod connection;
+mod direct;
 mod local;
 mod socket;
 pub(crate) mod stall;

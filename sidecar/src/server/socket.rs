@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use prometheus_client::metrics::gauge::Gauge;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
@@ -20,6 +21,8 @@ pub const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Socket {
     stream: TcpStream,
+    /// What was read before hyper took the connection over.
+    unread: Bytes,
     stalled: Option<Pin<Box<Sleep>>>,
     open: Gauge,
     _drain_waits: TaskTrackerToken,
@@ -28,7 +31,12 @@ pub struct Socket {
 impl Socket {
     pub fn new(stream: TcpStream, open: Gauge, drain: TaskTrackerToken) -> Self {
         open.inc();
-        Self { stream, stalled: None, open, _drain_waits: drain }
+        Self { stream, unread: Bytes::new(), stalled: None, open, _drain_waits: drain }
+    }
+
+    pub fn with_unread(mut self, unread: Bytes) -> Self {
+        self.unread = unread;
+        self
     }
 
     fn write_slices(&mut self, cx: &mut Context<'_>, data: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
@@ -66,7 +74,12 @@ impl Drop for Socket {
 
 impl AsyncRead for Socket {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
+        if self.unread.is_empty() {
+            return Pin::new(&mut self.stream).poll_read(cx, buffer);
+        }
+        let length = self.unread.len().min(buffer.remaining());
+        buffer.put_slice(&self.unread.split_to(length));
+        Poll::Ready(Ok(()))
     }
 }
 

@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use hyper::client::conn::{http1, http2};
+use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use larder_rules::origin::{OriginUrl, Transport};
 use rustls::{
@@ -22,12 +22,9 @@ use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::either::Either;
 
 use super::{Failure, Upload};
+use crate::http1::MAX_HEAD_BYTES;
 
-/// Also the limit on a response head.
-const READ_BUFFER: usize = 64 * 1024;
-const MAX_RESPONSE_FIELDS: usize = 200;
-
-type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+pub type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
 pub struct Connector {
     url: OriginUrl,
@@ -84,14 +81,8 @@ impl Connector {
         self.tls.is_some()
     }
 
-    pub async fn http1(&self) -> Result<http1::SendRequest<Upload>, Failure> {
-        let stream = TokioIo::new(self.open(|tls| &tls.http1).await?);
-        let mut builder = http1::Builder::new();
-        builder.max_buf_size(READ_BUFFER).max_headers(MAX_RESPONSE_FIELDS);
-        builder.allow_obsolete_multiline_headers_in_responses(true).allow_spaces_after_header_name_in_responses(true);
-        let (sender, connection) = builder.handshake(stream).await?;
-        tokio::spawn(connection.with_upgrades());
-        Ok(sender)
+    pub async fn http1(&self) -> Result<Stream, Failure> {
+        self.open(|tls| &tls.http1).await
     }
 
     /// `max_streams` follows what the origin allows.
@@ -100,7 +91,7 @@ impl Connector {
         let mut builder = http2::Builder::new(TokioExecutor::new());
         // Each stream's window is small beside the connection's, so that a few stalled clients block no others.
         builder.timer(TokioTimer::new()).initial_stream_window_size(256 << 10).initial_connection_window_size(32 << 20);
-        let (sender, mut connection) = builder.max_header_list_size(READ_BUFFER as u32).handshake(stream).await?;
+        let (sender, mut connection) = builder.max_header_list_size(MAX_HEAD_BYTES as u32).handshake(stream).await?;
         tokio::spawn(std::future::poll_fn(move |cx| {
             max_streams.store(connection.current_max_send_streams(), Ordering::Relaxed);
             std::pin::Pin::new(&mut connection).poll(cx)

@@ -12,13 +12,67 @@ use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::pool::{LONGEST_TURN, Lease};
+use super::{
+    link::Link,
+    pool::{LONGEST_TURN, Lease},
+};
+use crate::{
+    Received,
+    http1::{Framing, Step},
+};
 
 /// A body up to this size fits the buffers, so no HTTP/1 client can hold it up, and it needs no timer task.
 const SMALL: u64 = 32 * 1024;
 
+pub enum Source {
+    Received(Received),
+    /// It is read from the lease's link.
+    Wire(Framing),
+}
+
+impl From<Incoming> for Source {
+    fn from(body: Incoming) -> Self {
+        Self::Received(Received::Streamed(body))
+    }
+}
+
+impl Source {
+    fn left(&self) -> SizeHint {
+        match self {
+            Self::Received(body) => body.size_hint(),
+            Self::Wire(Framing::Length(left)) => SizeHint::with_exact(*left),
+            Self::Wire(_) => SizeHint::default(),
+        }
+    }
+
+    fn has_ended(&self) -> bool {
+        match self {
+            Self::Received(body) => body.is_end_stream(),
+            Self::Wire(framing) => *framing == Framing::Length(0),
+        }
+    }
+
+    fn poll_frame(&mut self, lease: &mut Lease, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let framing = match self {
+            Self::Received(body) => return Pin::new(body).poll_frame(cx).map_err(io::Error::other),
+            Self::Wire(Framing::Length(0)) => return Poll::Ready(None),
+            Self::Wire(framing) => framing,
+        };
+        let wire = lease.link().and_then(Link::wire).ok_or(io::Error::from(io::ErrorKind::NotConnected))?;
+        loop {
+            match framing.next(&mut wire.unread)? {
+                Step::Frame(frame) => return Poll::Ready(Some(Ok(frame))),
+                Step::End => return Poll::Ready(None),
+                Step::NeedsMore if ready!(wire.poll_more(cx))? => {}
+                Step::NeedsMore if *framing == Framing::UntilClose => *framing = Framing::Length(0),
+                Step::NeedsMore => return Poll::Ready(Some(Err(io::ErrorKind::UnexpectedEof.into()))),
+            }
+        }
+    }
+}
+
 pub struct Download {
-    body: Incoming,
+    body: Source,
     lease: Lease,
     /// None for a live stream.
     longest_silence: Option<Duration>,
@@ -29,12 +83,12 @@ pub struct Download {
 }
 
 impl Download {
-    pub(super) fn new(body: Incoming, mut lease: Lease, longest_silence: Option<Duration>) -> Self {
-        if body.is_end_stream() {
+    pub(super) fn new(body: Source, mut lease: Lease, longest_silence: Option<Duration>) -> Self {
+        if body.has_ended() || matches!(body, Source::Received(Received::Whole(_))) {
             lease.end();
         } else if longest_silence.is_none() {
             lease.free_slot();
-        } else if body.size_hint().exact().is_none_or(|length| length > SMALL) {
+        } else if body.left().exact().is_none_or(|length| length > SMALL) {
             lease.limit_turn();
         }
         Self { body, lease, longest_silence, timer: None, began: Instant::now(), waiting_since: None }
@@ -61,24 +115,25 @@ impl Body for Download {
     type Error = io::Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
+        let Self { body, lease, .. } = &mut *self;
+        let Poll::Ready(frame) = body.poll_frame(lease, cx) else {
             ready!(self.poll_silence(cx));
             return Poll::Ready(Some(Err(io::Error::new(io::ErrorKind::TimedOut, "the origin fell silent"))));
         };
         self.waiting_since = None;
         match &frame {
-            Some(Ok(frame)) if frame.is_data() && !self.body.is_end_stream() => {}
+            Some(Ok(frame)) if frame.is_data() && !self.body.has_ended() => {}
             Some(Ok(_)) | None => self.lease.end(),
             Some(Err(_)) => self.lease = Lease::default(),
         }
-        Poll::Ready(frame.map(|frame| frame.map_err(io::Error::other)))
+        Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.body.has_ended()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        self.body.left()
     }
 }

@@ -3,19 +3,26 @@
 mod connect;
 mod download;
 mod failure;
+mod link;
 mod log;
 mod multiplexed;
 mod pool;
 mod upload;
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
+};
 
 pub use connect::{Connector, client_config, trusting};
 pub use download::Download;
+use download::Source;
 pub use failure::Failure;
+use futures::FutureExt;
 use http::{Request, Response, StatusCode, Uri, Version, header};
-use hyper::body::Incoming;
 use larder_rules::origin::Transport;
+use link::{Link, Lost};
 pub use log::FailureLog;
 use multiplexed::Multiplexed;
 use pool::{LONGEST_TURN, Lease, Pool, Slot};
@@ -52,13 +59,13 @@ impl Upstream {
             }
             let (mut slot, upload) = (self.pool.admit().await, progress.as_deref());
             let (response, mut lease) = if self.transport.always_http2 {
-                let head = self.for_head(upload, Box::pin(self.send_http2(request)));
+                let head = pin!(self.for_head(upload, Box::pin(self.send_http2(request))));
                 let (response, stream) = in_turn(&mut slot, upload, head).await?;
                 (response, Lease::of_stream(slot, stream))
             } else {
-                let (response, connection) = in_turn(&mut slot, upload, self.send_http1(request, upload)).await?;
+                let (response, link) = in_turn(&mut slot, upload, pin!(self.send_http1(request, upload))).await?;
                 let reusable = response.status() != StatusCode::SWITCHING_PROTOCOLS;
-                (response, Lease::new(slot, reusable.then_some((self.pool.clone(), connection, progress.clone()))))
+                (response, Lease::new(slot, reusable.then_some((self.pool.clone(), link, progress.clone()))))
             };
             // Such a client can keep even a small body from being read.
             if from_http2 {
@@ -66,7 +73,7 @@ impl Upstream {
             }
             Ok(self.download(response, lease))
         };
-        until_silent((!grpc).then_some(patience), progress.as_deref(), exchange).await
+        until_silent((!grpc).then_some(patience), progress.as_deref(), pin!(exchange)).await
     }
 
     pub fn close_idle_connections(&self) {
@@ -74,7 +81,7 @@ impl Upstream {
         self.multiplexed.close_idle(self.transport.idle_timeout);
     }
 
-    fn download(&self, response: Response<Incoming>, lease: Lease) -> Response<Download> {
+    fn download(&self, response: Response<Source>, lease: Lease) -> Response<Download> {
         let silence = (!is_live_stream(response.headers())).then_some(self.transport.body_timeout);
         response.map(|body| Download::new(body, lease, silence))
     }
@@ -82,7 +89,7 @@ impl Upstream {
     async fn for_head<T>(
         &self,
         progress: Option<&Progress>,
-        head: impl Future<Output = Result<T, Failure>>,
+        head: impl Future<Output = Result<T, Failure>> + Unpin,
     ) -> Result<T, Failure> {
         until_silent(self.transport.headers_timeout, progress, head).await
     }
@@ -91,29 +98,31 @@ impl Upstream {
         &self,
         mut request: Request<Upload>,
         progress: Option<&Progress>,
-    ) -> Result<(Response<Incoming>, pool::Connection), Failure> {
-        *request.version_mut() = Version::HTTP_11;
-        if request.body().is_of_unknown_length() {
-            request.headers_mut().insert(header::TRANSFER_ENCODING, header::HeaderValue::from_static("chunked"));
-        }
+    ) -> Result<(Response<Source>, Link), Failure> {
+        let is_usual = link::is_usual(&request);
         // The origin may be closing an idle connection just as it is reused. Only a safe request can then go again.
-        let repeatable = request.method().is_safe() && progress.is_none();
-        if let Some(mut connection) = self.pool.reuse(repeatable).await {
-            let spare = repeatable.then(|| upload::duplicate(&request));
-            match self.for_head(progress, async { Ok(connection.sender.try_send_request(request).await) }).await? {
-                Ok(response) => return Ok(connection.answered(response)),
-                Err(mut error) => match error.take_message().or(spare) {
-                    Some(again) if !error.error().is_parse() => request = again,
-                    _ => return Err(error.into_error().into()),
-                },
+        let is_repeatable = request.method().is_safe() && progress.is_none();
+        let mut idle = self.pool.reuse(is_repeatable, is_usual);
+        loop {
+            let is_reused = idle.is_some();
+            let mut link = match idle.take() {
+                Some(link) => link,
+                None => Link::new(Box::pin(self.connector.http1()).await?),
+            };
+            if !is_usual {
+                link = Box::pin(link.with_hyper()).await?;
+            }
+            let exchanged =
+                self.for_head(progress, pin!(link.exchange(request, is_repeatable && is_reused).map(Ok))).await?;
+            match exchanged {
+                Ok(response) => return Ok((response, link)),
+                Err(Lost { again: Some(again), .. }) if is_reused => request = *again,
+                Err(Lost { failure, .. }) => return Err(failure),
             }
         }
-        let mut connection = pool::Connection::new(Box::pin(self.connector.http1()).await?);
-        let response = self.for_head(progress, async { Ok(connection.sender.send_request(request).await?) }).await?;
-        Ok(connection.answered(response))
     }
 
-    async fn send_http2(&self, mut request: Request<Upload>) -> Result<(Response<Incoming>, Arc<()>), Failure> {
+    async fn send_http2(&self, mut request: Request<Upload>) -> Result<(Response<Source>, Arc<()>), Failure> {
         let host = request.headers_mut().remove(header::HOST);
         let target = Uri::builder()
             .scheme(if self.connector.is_tls() { "https" } else { "http" })
@@ -123,19 +132,18 @@ impl Upstream {
         *request.version_mut() = Version::HTTP_2;
         let (mut sender, stream) = self.multiplexed.stream(&self.connector).await?;
         match sender.try_send_request(request).await {
-            Ok(response) => Ok((response, stream)),
+            Ok(response) => Ok((response.map(Source::from), stream)),
             Err(mut error) => {
                 let unsent = error.take_message().ok_or_else(|| Failure::from(error.into_error()))?;
                 let (mut sender, stream) = self.multiplexed.stream(&self.connector).await?;
-                Ok((sender.send_request(unsent).await?, stream))
+                Ok((sender.send_request(unsent).await?.map(Source::from), stream))
             }
         }
     }
 }
 
 /// Waits for a head. An upload that outlasts its turn gives up its slot, so that slow clients starve nobody.
-async fn in_turn<T>(slot: &mut Slot, upload: Option<&Progress>, head: impl Future<Output = T>) -> T {
-    let mut head = pin!(head);
+async fn in_turn<T>(slot: &mut Slot, upload: Option<&Progress>, mut head: Pin<&mut impl Future<Output = T>>) -> T {
     if let Some(upload) = upload {
         match tokio::time::timeout(LONGEST_TURN, &mut head).await {
             Ok(answered) => return answered,
@@ -149,10 +157,9 @@ async fn in_turn<T>(slot: &mut Slot, upload: Option<&Progress>, head: impl Futur
 async fn until_silent<T>(
     limit: Option<Duration>,
     progress: Option<&Progress>,
-    work: impl Future<Output = Result<T, Failure>>,
+    mut work: impl Future<Output = Result<T, Failure>> + Unpin,
 ) -> Result<T, Failure> {
     let Some(limit) = limit else { return work.await };
-    let mut work = pin!(work);
     let mut deadline = Instant::now() + limit;
     loop {
         tokio::select! {

@@ -2,8 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use http::{HeaderName, Response};
-use hyper::client::conn::http1::SendRequest;
 use larder_rules::origin::Transport;
 use parking_lot::Mutex;
 use tokio::{
@@ -11,8 +9,7 @@ use tokio::{
     time::Instant,
 };
 
-use super::{Upload, upload::Progress};
-use crate::semantics::fields::{members, number};
+use super::{link::Link, upload::Progress};
 
 /// A request that cannot be repeated takes only a connection so recently used that no server is closing it yet.
 const SURELY_OPEN: Duration = Duration::from_secs(1);
@@ -22,31 +19,12 @@ pub const LONGEST_TURN: Duration = Duration::from_secs(2);
 pub struct Pool {
     slots: Arc<Semaphore>,
     /// Most recently used last.
-    idle: Mutex<Vec<(Instant, Connection)>>,
+    idle: Mutex<Vec<(Instant, Link)>>,
     max_idle: usize,
     idle_timeout: Duration,
 }
 
-pub struct Connection {
-    pub sender: SendRequest<Upload>,
-    /// From the origin's `Keep-Alive: timeout=`.
-    announced_timeout: Option<Duration>,
-}
-
 pub type Slot = Option<OwnedSemaphorePermit>;
-
-impl Connection {
-    pub fn new(sender: SendRequest<Upload>) -> Self {
-        Self { sender, announced_timeout: None }
-    }
-
-    pub fn answered<B>(mut self, response: Response<B>) -> (Response<B>, Self) {
-        const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
-        let seconds = members(response.headers(), &KEEP_ALIVE).find_map(|m| number(m.strip_prefix(b"timeout=")?));
-        self.announced_timeout = seconds.map(|seconds| Duration::from_secs(seconds).saturating_sub(SURELY_OPEN / 2));
-        (response, self)
-    }
-}
 
 impl Pool {
     pub fn new(transport: &Transport) -> Self {
@@ -63,32 +41,37 @@ impl Pool {
         self.slots.clone().acquire_owned().await.ok()
     }
 
-    pub async fn reuse(&self, repeatable: bool) -> Option<Connection> {
+    /// The link that was used last, of those that are `direct` or not if there are any.
+    pub fn reuse(&self, is_repeatable: bool, direct: bool) -> Option<Link> {
+        let mut idle = self.idle.lock();
         loop {
-            let (since, mut connection) = self.idle.lock().pop()?;
-            let usable = self.is_current(since, &connection) && (repeatable || since.elapsed() < SURELY_OPEN);
-            if usable && connection.sender.ready().await.is_ok() {
-                return Some(connection);
-            }
+            let at = idle.iter().rposition(|(_, link)| link.is_direct() == direct).or(idle.len().checked_sub(1))?;
+            let (since, mut link) = idle.remove(at);
+            let rested = since.elapsed();
             // A new connection takes this one's place, so the rest can stay for requests that may use them.
-            if !usable {
+            if !self.is_current(rested, &link) || (!is_repeatable && rested >= SURELY_OPEN) {
                 return None;
+            }
+            if link.is_sound() {
+                return Some(link);
             }
         }
     }
 
     pub fn close_idle(&self) {
-        self.idle.lock().retain(|(since, connection)| self.is_current(*since, connection));
+        self.idle.lock().retain_mut(|(since, link)| self.is_current(since.elapsed(), link) && link.is_sound());
     }
 
-    fn is_current(&self, since: Instant, connection: &Connection) -> bool {
-        since.elapsed() < connection.announced_timeout.unwrap_or(Duration::MAX).min(self.idle_timeout)
+    fn is_current(&self, rested: Duration, link: &Link) -> bool {
+        rested < self.idle_timeout && link.announced_timeout.is_none_or(|limit| rested + SURELY_OPEN / 2 < limit)
     }
 
-    fn put_back(&self, connection: Connection) {
-        let mut idle = self.idle.lock();
-        if idle.len() < self.max_idle && !connection.sender.is_closed() {
-            idle.push((Instant::now(), connection));
+    fn put_back(&self, mut link: Link) {
+        if link.is_sound()
+            && let mut idle = self.idle.lock()
+            && idle.len() < self.max_idle
+        {
+            idle.push((Instant::now(), link));
         }
     }
 }
@@ -99,18 +82,22 @@ pub struct Lease {
     slot: Slot,
     /// Dropping it frees a slot that a timer holds.
     timed_slot: Option<oneshot::Sender<()>>,
-    connection: Option<(Arc<Pool>, Connection, Option<Arc<Progress>>)>,
+    link: Option<(Arc<Pool>, Link, Option<Arc<Progress>>)>,
     stream: Option<Arc<()>>,
 }
 
 impl Lease {
-    pub fn new(slot: Slot, connection: Option<(Arc<Pool>, Connection, Option<Arc<Progress>>)>) -> Self {
-        Self { slot, timed_slot: None, connection, stream: None }
+    pub fn new(slot: Slot, link: Option<(Arc<Pool>, Link, Option<Arc<Progress>>)>) -> Self {
+        Self { slot, timed_slot: None, link, stream: None }
     }
 
     /// For a stream of an HTTP/2 connection.
     pub fn of_stream(slot: Slot, stream: Arc<()>) -> Self {
         Self { slot, stream: Some(stream), ..Self::default() }
+    }
+
+    pub fn link(&mut self) -> Option<&mut Link> {
+        self.link.as_mut().map(|(_, link, _)| link)
     }
 
     pub fn has_slot(&self) -> bool {
@@ -134,10 +121,10 @@ impl Lease {
 
     /// For a body that was read to its end. Otherwise dropping the lease closes the connection.
     pub fn end(&mut self) {
-        if let Some((pool, connection, upload)) = self.connection.take()
+        if let Some((pool, link, upload)) = self.link.take()
             && upload.is_none_or(|upload| upload.read().complete)
         {
-            pool.put_back(connection);
+            pool.put_back(link);
         }
         (self.slot, self.timed_slot, self.stream) = (None, None, None);
     }

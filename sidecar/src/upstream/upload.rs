@@ -11,11 +11,10 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use http::{Request, StatusCode, header};
 use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::Instant};
 
-use crate::{semantics::fields::has_member, store::budget::Charge};
+use crate::{Received, semantics::fields::has_member, store::budget::Charge};
 
 /// After this, an origin is taken not to know `Expect`.
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -28,7 +27,7 @@ pub struct Upload {
 }
 
 struct Rest {
-    body: Incoming,
+    body: Received,
     progress: Arc<Progress>,
     /// Reading the body tells the client to continue, so that waits for the origin's word.
     go_ahead: Option<BoxFuture<'static, ()>>,
@@ -76,7 +75,11 @@ impl Upload {
         Self { start: body, rest: None }
     }
 
-    pub fn streamed(start: Bytes, rest: Incoming) -> Self {
+    pub fn streamed(start: Bytes, rest: Received) -> Self {
+        let rest = match rest {
+            Received::Whole(body) if start.is_empty() => return Self::whole(body),
+            rest => rest,
+        };
         let rest = (!rest.is_end_stream()).then(|| {
             let reading = Reading { moved_at: Instant::now(), waiting_for_client: false, complete: false };
             Box::new(Rest { body: rest, progress: Arc::new(Progress(reading.into())), go_ahead: None, copy: None })
@@ -85,9 +88,15 @@ impl Upload {
     }
 
     pub fn record(&mut self, charge: Charge, limit: u64) -> Recording {
-        let copy = Arc::new(Mutex::new(Some(Tape { bytes: self.start.to_vec(), charge, limit })));
+        let tape = (self.start.len() as u64 <= limit).then(|| Tape { bytes: self.start.to_vec(), charge, limit });
+        let copy = Arc::new(Mutex::new(tape));
         self.rest.iter_mut().for_each(|rest| rest.copy = Some(copy.clone()));
         Recording { copy, progress: self.progress() }
+    }
+
+    /// None if more of it is to come.
+    pub(super) fn as_whole(&self) -> Option<&[u8]> {
+        self.rest.is_none().then_some(&self.start)
     }
 
     pub(super) fn progress(&self) -> Option<Arc<Progress>> {
