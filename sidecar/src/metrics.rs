@@ -2,9 +2,11 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
+use foldhash::HashMap;
 use larder_rules::{Policy, Tier};
+use parking_lot::Mutex;
 use prometheus_client::{
-    encoding::{EncodeLabelSet, text},
+    encoding::text,
     metrics::{
         counter::{ConstCounter, Counter},
         family::Family,
@@ -21,18 +23,14 @@ use crate::{
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-#[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
-struct RequestLabels {
-    rule: Arc<str>,
-    result: &'static str,
-    reason: &'static str,
-    tier: &'static str,
-}
+/// Under one rule.
+type Series = (Served, Option<Reason>, Option<Tier>);
 
 type ByName<T> = Family<[(&'static str, Arc<str>); 1], T, fn() -> T>;
 
 pub struct Metrics {
-    requests: Family<RequestLabels, Counter>,
+    /// By rule. The library's own family would hash four strings for each request.
+    requests: Mutex<HashMap<Arc<str>, Vec<(Series, u64)>>>,
     origin_seconds: ByName<Histogram>,
     invalidations: ByName<Counter>,
     collapsed: Counter,
@@ -44,7 +42,7 @@ pub struct Metrics {
 impl Default for Metrics {
     fn default() -> Self {
         Self {
-            requests: Family::default(),
+            requests: Mutex::default(),
             origin_seconds: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.001, 2.5, 12))),
             invalidations: Family::default(),
             collapsed: Counter::default(),
@@ -57,14 +55,27 @@ impl Default for Metrics {
 
 impl Metrics {
     pub fn count_request(&self, rule: Option<&Arc<str>>, outcome: &Outcome) {
-        let (result, reason) = (outcome.served.as_str(), outcome.reason.map_or("", Reason::as_str));
-        let tier = outcome.tier.map_or("", tier_name);
-        self.requests
-            .get_or_create(&RequestLabels { rule: rule.unwrap_or(&self.no_rule).clone(), result, reason, tier })
-            .inc();
+        let (rule, series) = (rule.unwrap_or(&self.no_rule), (outcome.served, outcome.reason, outcome.tier));
+        let mut requests = self.requests.lock();
+        match requests.get_mut(rule).and_then(|counts| counts.iter_mut().find(|(known, _)| *known == series)) {
+            Some((_, count)) => *count += 1,
+            None => requests.entry(rule.clone()).or_default().push((series, 1)),
+        }
         if outcome.collapsed {
             self.collapsed.inc();
         }
+    }
+
+    /// Each series of `larder_requests_total`.
+    fn request_counts(&self) -> Vec<([(&'static str, String); 4], u64)> {
+        let labels = |rule: &str, (served, reason, tier): Series| {
+            let (reason, tier) = (reason.map_or("", Reason::as_str), tier.map_or("", tier_name));
+            [("rule", rule), ("result", served.as_str()), ("reason", reason), ("tier", tier)]
+                .map(|(name, value)| (name, value.to_owned()))
+        };
+        let requests = self.requests.lock().clone();
+        let all = requests.iter().flat_map(|(rule, counts)| counts.iter().map(move |counted| (rule, *counted)));
+        all.map(|(rule, (series, count))| (labels(rule, series), count)).collect()
     }
 
     pub fn time_origin(&self, origin: &Arc<str>, until_head: Duration) {
@@ -86,15 +97,7 @@ impl Metrics {
     /// Drops the series of rules and origins that are gone.
     pub fn forget_rules(&self, old: &Policy, new: &Policy) {
         let current: HashSet<_> = new.rules().map(|(name, _)| name).collect();
-        for (rule, _) in old.rules().filter(|(name, _)| !current.contains(name)) {
-            for result in Served::ALL.iter().map(|served| served.as_str()) {
-                for reason in Reason::ALL.iter().map(|reason| reason.as_str()).chain([""]) {
-                    for tier in ["", "memory", "disk", "redis"] {
-                        self.requests.remove(&RequestLabels { rule: rule.clone(), result, reason, tier });
-                    }
-                }
-            }
-        }
+        self.requests.lock().retain(|rule, _| rule.is_empty() || current.contains(rule));
         for origin in old.config.origins.iter().filter(|old| new.config.origins.iter().all(|new| new.name != old.name))
         {
             self.origin_seconds.remove(&[("origin", origin.name.clone())]);
@@ -104,23 +107,22 @@ impl Metrics {
 
 /// Each series of `larder_requests_total`, as its labels and its `count`.
 pub fn requests(sidecar: &Sidecar) -> Vec<serde_json::Value> {
-    // The library gives series back only as text. No label's value has a quote or a comma in it.
-    let series = |line: &str| {
-        let (labels, count) = line.strip_prefix("larder_requests_total{")?.split_once("} ")?;
-        let labels = labels.split(',').filter_map(|label| label.split_once('='));
-        let mut series: serde_json::Value = labels.map(|(name, value)| (name, value.trim_matches('"'))).collect();
-        series["count"] = count.parse::<u64>().ok()?.into();
-        Some(series)
+    let series = |(labels, count): ([(&str, String); 4], u64)| {
+        let mut series: serde_json::Value = labels.into_iter().collect();
+        series["count"] = count.into();
+        series
     };
-    render(sidecar).lines().filter_map(series).collect()
+    sidecar.metrics.request_counts().into_iter().map(series).collect()
 }
 
 pub fn render(sidecar: &Sidecar) -> String {
     let (metrics, usage) = (&sidecar.metrics, sidecar.memory.usage());
     let (marks, overflows) = sidecar.invalidations.inspect(|ledger| (ledger.marks() as u64, ledger.overflows()));
     let fleet = sidecar.fleet.status();
+    let requests = Family::<[(&str, String); 4], Counter>::default();
+    metrics.request_counts().iter().for_each(|(labels, count)| _ = requests.get_or_create(labels).inc_by(*count));
     let mut registry = Registry::with_prefix("larder");
-    registry.register("requests", "Requests by rule, result, reason and tier", metrics.requests.clone());
+    registry.register("requests", "Requests by rule, result, reason and tier", requests);
     registry.register("collapsed_requests", "Requests that shared another's fetch", metrics.collapsed.clone());
     registry.register("origin_head_seconds", "Time to an origin's response head", metrics.origin_seconds.clone());
     registry.register("invalidations", "Invalidations applied, by who asked", metrics.invalidations.clone());

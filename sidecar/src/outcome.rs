@@ -1,7 +1,5 @@
 //! What became of a request. The same value feeds the headers, the log and the metrics.
 
-use std::fmt::Write;
-
 use http::{HeaderValue, StatusCode};
 use larder_rules::Tier;
 
@@ -133,7 +131,7 @@ impl Outcome {
             text.extend(["; fwd-status=", status.as_str()]);
         }
         if let Some(ttl) = self.ttl {
-            let _ = write!(text, "; ttl={ttl}");
+            text.extend(["; ttl=", itoa::Buffer::new().format(ttl)]);
         }
         if let Some(tier) = self.tier {
             text.extend(["; tier=", tier_name(tier)]);

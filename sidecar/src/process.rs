@@ -9,6 +9,10 @@ use tokio::{
 };
 use tracing_subscriber::{EnvFilter, fmt};
 
+/// glibc's is slower, and keeps what small entries have freed even when large ones need the memory elsewhere.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// On a large node without a CPU limit, more threads than this would cost memory and gain nothing.
 const DEFAULT_MAX_THREADS: usize = 4;
 

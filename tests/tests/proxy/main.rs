@@ -3,6 +3,7 @@
 mod active;
 mod admin;
 mod coalescing;
+mod connections;
 mod disk;
 mod invalidation;
 mod limits;

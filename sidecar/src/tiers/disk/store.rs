@@ -44,10 +44,11 @@ pub struct Store {
     /// The names whose large bodies are being written.
     pub arriving: Mutex<HashSet<Name>>,
     pub chunk_turns: Arc<Semaphore>,
+    /// Dropped before `tasks`, so that the writer closes last. Only the last connection folds SQLite's log away.
+    readers: Mutex<Vec<Connection>>,
     pub tasks: mpsc::Sender<Task>,
     pub used_bytes: AtomicU64,
     settings: Mutex<config::Disk>,
-    readers: Mutex<Vec<Connection>>,
     read_turns: Arc<Semaphore>,
     next_body: AtomicI64,
     swept_at: Mutex<Instant>,

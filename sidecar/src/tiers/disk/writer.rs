@@ -37,7 +37,10 @@ pub enum Task {
 
 pub fn run(store: &Weak<Store>, database: Connection, mut queue: mpsc::Receiver<Task>) {
     while let Some(first) = queue.blocking_recv() {
-        let Some(store) = store.upgrade().filter(|store| !store.has_failed()) else { return };
+        let Some(store) = store.upgrade() else { continue };
+        if store.has_failed() {
+            return;
+        }
         let tasks = std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok()));
         store.checked(Batch::new(&store, &database).run(tasks));
     }

@@ -1,0 +1,109 @@
+//! Where one HTTP/1 message ends and the next begins, toward clients and toward origins.
+
+use crate::prelude::*;
+
+fn get(target: &str) -> String {
+    format!("GET {target} HTTP/1.1\r\nhost: h\r\n\r\n")
+}
+
+async fn echo() -> Origin {
+    let text = |seen: &origin::Seen| format!("<{} {}>", seen.target, String::from_utf8_lossy(&seen.body));
+    Origin::start(move |seen| Reply::fresh(text(seen))).await
+}
+
+fn bodies(responses: &str) -> Vec<&str> {
+    responses.split('<').skip(1).filter_map(|rest| Some(rest.split_once('>')?.0)).collect()
+}
+
+#[tokio::test]
+async fn pipelined_requests_are_answered_in_order_and_a_body_is_never_a_request() {
+    let (origin, inner) = (echo().await, get("/inner"));
+    let cache = Cache::with_rule(&origin, "ttl: 1h");
+    let sent = [
+        get("/a"),
+        format!("PUT /b HTTP/1.1\r\nhost: h\r\ncontent-length: {}\r\n\r\n{inner}", inner.len()),
+        "HEAD /a HTTP/1.1\r\nhost: h\r\n\r\n".into(),
+        get("/a"),
+        format!(
+            "PUT /c HTTP/1.1\r\nhost: h\r\ntransfer-encoding: chunked\r\n\r\n{:x}\r\n{inner}\r\n0\r\n\r\n",
+            inner.len()
+        ),
+        "GET /a HTTP/1.1\r\nhost: h\r\nconnection: close\r\n\r\n".into(),
+        get("/unanswered"),
+    ]
+    .concat();
+    for piece in [sent.len(), 50, 7, 1] {
+        let mut client = Wire::connect(cache.address).await;
+        client.0.set_nodelay(true).unwrap();
+        for piece in
+            sent.strip_suffix(&get("/unanswered")).filter(|_| piece < 99).unwrap_or(&sent).as_bytes().chunks(piece)
+        {
+            client.send(str::from_utf8(piece).unwrap()).await;
+            tokio::task::yield_now().await;
+        }
+        let answers = client.rest().await;
+        assert_eq!(bodies(&answers), ["/a ", &format!("/b {inner}"), "/a ", &format!("/c {inner}"), "/a "], "{piece}");
+        assert_eq!(answers.matches("HTTP/1.1 200 OK\r\n").count(), 6, "{piece}");
+    }
+}
+
+#[tokio::test]
+async fn a_request_whose_end_is_in_doubt_is_refused_and_nothing_after_it_is_served() {
+    let origin = echo().await;
+    let cache = Cache::with_rule(&origin, "ttl: 1h");
+    for fields in [
+        "content-length: 0\r\ncontent-length: 5",
+        "content-length: +0",
+        "content-length : 0",
+        "transfer-encoding: other",
+    ] {
+        let mut client = Wire::connect(cache.address).await;
+        client.send(&format!("{}PUT /b HTTP/1.1\r\nhost: h\r\n{fields}\r\n\r\n{}", get("/a"), get("/c"))).await;
+        let answers = client.rest().await;
+        assert!(bodies(&answers) == ["/a "] && answers.contains("HTTP/1.1 400"), "{fields}: {answers}");
+    }
+}
+
+#[tokio::test]
+async fn what_an_origin_sends_past_its_response_reaches_no_other_client() {
+    let surplus = "HTTP/1.1 200 OK\r\ncontent-length: 5\r\n\r\nwrong";
+    for first in [
+        "200 OK\r\ncontent-length: 2\r\n\r\nok",
+        "200 OK\r\ntransfer-encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n",
+        "204 No Content\r\n\r\n",
+    ] {
+        let (listener, url) = origin::raw().await;
+        let (cache, mut connections) = (Cache::with(&url, "", &[]), Vec::new());
+        for (sent, expected) in [
+            (format!("{first}{surplus}"), if first.starts_with("204") { "" } else { "ok" }),
+            ("200 OK\r\ncontent-length: 5\r\n\r\nright".into(), "right"),
+        ] {
+            let answer = cache.get("/").start();
+            let mut app = Wire::accept(&listener).await;
+            app.head().await;
+            app.send(&format!("HTTP/1.1 {sent}")).await;
+            assert_eq!(answer.await.unwrap().text(), expected, "{first}");
+            connections.push(app);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_hit_has_the_same_fields_however_it_was_asked_for() {
+    let inner = [("x-larder-cache", "stale"), ("cache-status", "inner; hit"), ("x-frame-options", "SAMEORIGIN")];
+    for (extra, config) in [(0, ""), (3, ""), (3, "responseHeaders: {x-frame-options: DENY}")] {
+        let page = || Reply::fresh("page").header("link", "</a>").header("link", "</b>");
+        let reply = move || inner[..extra].iter().fold(page(), |reply, (name, value)| reply.header(name, *value));
+        let origin = Origin::start(move |_| reply()).await;
+        let cache = Cache::with(&origin.url(), config, &["ttl: 1h"]);
+        cache.get("/").await;
+        let (usual, http2) = (cache.get("/").await, cache.get("/").http2().await);
+        assert_eq!([usual.summary(), usual.header("link")], ["hit page", "</a>, </b>"]);
+        for name in usual.headers.keys().chain(http2.headers.keys()) {
+            let lines = |answer: &Answer| answer.headers.get_all(name).iter().count();
+            assert_eq!(lines(&usual), lines(&http2), "{name}");
+        }
+        assert_eq!(usual.header("cache-status").starts_with("inner; hit, larder; hit"), extra > 0);
+        assert_eq!(usual.header("x-frame-options") == "DENY", !config.is_empty());
+    }
+}
