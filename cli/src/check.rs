@@ -1,8 +1,8 @@
 //! `larder check`.
 
 use crate::{
-    counted,
     manifests::{Files, Kind, Manifests},
+    output::{Format, counted},
     say,
 };
 
@@ -10,10 +10,17 @@ use crate::{
 pub struct Options {
     #[command(flatten)]
     files: Files,
+    #[arg(short, long, default_value = "text")]
+    output: Format,
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
     let manifests = Manifests::parse(&options.files.read()).accept()?;
+    if options.output == Format::Json {
+        let names = |kind| manifests.of(kind).map(|found| found.name.as_str()).collect::<Vec<_>>();
+        say!("{:#}", Kind::ALL.into_iter().map(|kind| (kind.name(), names(kind))).collect::<serde_json::Value>());
+        return Ok(());
+    }
     let count = |kind: Kind| counted(manifests.of(kind).count(), kind.name());
     say!("ok: {}, {}, {}", count(Kind::Rule), count(Kind::Config), count(Kind::Invalidation));
     Ok(())

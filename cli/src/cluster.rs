@@ -49,18 +49,14 @@ pub async fn list<K: Resource<DynamicType = ()>>(client: &Client) -> anyhow::Res
     Ok(api
         .list(&Default::default())
         .await
-        .map_err(explain)?
+        .map_err(in_plain_words)?
         .iter()
         .map(serde_json::to_value)
         .collect::<Result<_, _>>()?)
 }
 
-pub fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
-}
-
 /// The API server's own words, without the structure around them.
-pub fn explain(error: kube::Error) -> anyhow::Error {
+pub fn in_plain_words(error: kube::Error) -> anyhow::Error {
     match error {
         kube::Error::Api(status) if status.code == 404 && !status.message.contains('"') => {
             anyhow::anyhow!("this cluster does not know Larder's resources; is the chart installed?")

@@ -13,12 +13,7 @@ use crate::{
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Show it, as each sidecar has it in memory.
-    Show {
-        #[command(flatten)]
-        entry: Entry,
-        #[arg(short, long, default_value = "text")]
-        output: Format,
-    },
+    Show(Entry),
     /// Purge it from every pod and tier.
     Delete(Entry),
 }
@@ -27,18 +22,20 @@ pub enum Command {
 pub struct Entry {
     /// As larder query, larder explain or x-larder-cache-key gives it.
     key: String,
+    #[arg(short, long, default_value = "text")]
+    output: Format,
     #[command(flatten)]
     sidecars: Choice,
 }
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Show { entry, output } => show(&entry, output).await,
+        Command::Show(entry) => show(&entry).await,
         Command::Delete(entry) => delete(&entry).await,
     }
 }
 
-async fn show(Entry { key, sidecars }: &Entry, format: Format) -> anyhow::Result<()> {
+async fn show(Entry { key, sidecars, output }: &Entry) -> anyhow::Result<()> {
     let mut found = Vec::new();
     for sidecar in sidecars.find().await? {
         let add = |mut entry: Value| {
@@ -49,7 +46,7 @@ async fn show(Entry { key, sidecars }: &Entry, format: Format) -> anyhow::Result
         sidecar.entries(Some(key), true, add).await.with_context(|| sidecar.name())?;
     }
     ensure!(!found.is_empty(), "no sidecar has this key in memory; larder query 'SELECT key FROM entries' lists them");
-    if format == Format::Json {
+    if *output == Format::Json {
         say!("{:#}", Value::from(found));
     } else {
         found.iter().for_each(print);
@@ -74,7 +71,7 @@ fn print(entry: &Value) {
 }
 
 /// Each sidecar is asked, since only one that has the entry can tell its key from the form that hides credentials.
-async fn delete(Entry { key, sidecars }: &Entry) -> anyhow::Result<()> {
+async fn delete(Entry { key, sidecars, output }: &Entry) -> anyhow::Result<()> {
     let mut count = 0;
     for sidecar in sidecars.find().await? {
         let deleting = async {
@@ -89,13 +86,10 @@ async fn delete(Entry { key, sidecars }: &Entry) -> anyhow::Result<()> {
         };
         deleting.await.with_context(|| sidecar.name())?;
     }
-    say!(
-        "{}",
-        if count > 0 {
-            "Deleted"
-        } else {
-            "No sidecar had this key in memory; it is purged from disk and Redis all the same"
-        }
-    );
+    match (output, count) {
+        (Format::Json, _) => say!("{}", serde_json::json!({ "deletedFromMemory": count })),
+        (_, 0) => say!("No sidecar had this key in memory; it is purged from disk and Redis all the same"),
+        _ => say!("Deleted"),
+    }
     Ok(())
 }

@@ -4,15 +4,16 @@ use anyhow::{Context, anyhow, ensure};
 use http::{HeaderName, HeaderValue, Method, header, request::Parts};
 use larder_crds::{CacheConfig, CacheRule};
 use larder_rules::{
-    Config, Policy, Rule, RuleSet, RuleSource, Unmatched, key::without_credentials, refresh::request_for,
+    Binding, Config, Policy, Rule, RuleSet, RuleSource, Unmatched, credentials::key_as_shown, refresh::request_for,
 };
+use larder_sidecar::proxy::obstacle_in;
 use serde_json::{Value, json};
 
 use crate::{
     cluster::{self, Access},
-    counted,
     manifests::{Files, Manifests},
-    output::{Format, plain, printable},
+    output::{Format, counted, plain, printable},
+    run::KeptRules,
     say,
 };
 
@@ -29,7 +30,7 @@ pub struct Options {
     /// Default: GET, or POST with --data.
     #[arg(short = 'X', long)]
     method: Option<Method>,
-    /// The body of a POST.
+    /// The body of a POST. As in curl, it is a form unless a Content-Type says otherwise.
     #[arg(short, long, value_name = "TEXT")]
     data: Option<String>,
     /// For a call of the app's own: the origin whose localPort it goes to.
@@ -54,7 +55,10 @@ fn field(line: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let set = match &options.cache {
         Some(cache) if options.files.paths.is_empty() => from_cluster(&options.access, cache).await?,
-        cache => Manifests::parse(&options.files.read()).accept()?.rule_set(cache.as_deref())?,
+        cache => {
+            let set = Manifests::parse(&options.files.read()).accept()?.rule_set(cache.as_deref())?;
+            KeptRules::lay_over(&set, &KeptRules::parse(&KeptRules::find(None, &options.files).read())?)?
+        }
     };
     let policy = Policy::compile(&set);
     policy.problems.iter().for_each(|problem| eprintln!("warning: {problem}"));
@@ -96,6 +100,10 @@ fn request(options: &Options) -> anyhow::Result<Parts> {
     options.headers.iter().for_each(|(name, _)| _ = request.headers.remove(name));
     options.headers.iter().for_each(|(name, value)| _ = request.headers.append(name, value.clone()));
     request.headers.entry(header::HOST).or_insert(HeaderValue::from_static("localhost"));
+    if options.data.is_some() {
+        let form = HeaderValue::from_static("application/x-www-form-urlencoded");
+        request.headers.entry(header::CONTENT_TYPE).or_insert(form);
+    }
     Ok(request)
 }
 
@@ -113,7 +121,7 @@ fn account(policy: &Policy, options: &Options) -> anyhow::Result<Value> {
     let (request, path) = ((&parts).into(), parts.uri.path());
     let matched = policy.route_to(origin_index, request).matched;
     let body = (parts.method == Method::POST).then(|| options.data.as_deref().unwrap_or_default().as_bytes());
-    let binding = matched.ok().and_then(|found| found.binding);
+    let binding = matched.ok().and_then(|found| found.binding).map(|binding| &**binding);
     let obstacle = match matched {
         _ if !origin.allows(path) => Some("the path is not among the origin's allowedPaths, and gets 403"),
         Err(Unmatched::Reserved) => Some("the config reserves the path"),
@@ -125,6 +133,17 @@ fn account(policy: &Policy, options: &Options) -> anyhow::Result<Value> {
             .filter(|(binding, body)| body.len() > binding.key.max_body_size)
             .map(|_| "the body exceeds key.maxBodySize"),
     };
+    let obstacle = obstacle.map(String::from).or_else(|| {
+        let reason = obstacle_in(&parts, options.data.as_ref().is_some_and(|data| !data.is_empty()))?;
+        Some(format!("the request itself rules it out: {}", reason.as_str()))
+    });
+    let is_abridged = binding.is_some_and(|Binding { key, rule, .. }| {
+        key.url.drops_from(parts.uri.query()) || (rule.strips_cookies() && key.has_unkeyed_cookies(&parts.headers))
+    });
+    let caveat = (is_abridged && obstacle.is_none()).then_some(match body {
+        Some(_) => "with cookies or parameters outside the key, a POST can get an entry but makes none: post-once",
+        None => "its cookies or parameters outside the key are left off a fill",
+    });
     let key = binding.filter(|_| obstacle.is_none()).map(|binding| binding.key.build(&origin.name, request, body));
     let losses = policy.losses(origin_index, request).into_iter().map(|loss| {
         json!({ "rule": loss.rule, "matchesPath": loss.cause.is_some(), "cause": loss.cause.unwrap_or("no pattern matches the path".into()) })
@@ -136,8 +155,9 @@ fn account(policy: &Policy, options: &Options) -> anyhow::Result<Value> {
         "rule": matched.ok().map(|found| found.name),
         "pattern": matched.ok().map(|found| found.pattern),
         "ttl": matched.ok().map(|found| found.rule.ttl.to_string()),
-        "key": key.as_deref().map(without_credentials),
+        "key": key.as_deref().map(key_as_shown),
         "notCached": obstacle,
+        "caveat": caveat,
         "lost": losses.collect::<Vec<_>>(),
     }))
 }
@@ -153,6 +173,7 @@ fn print(account: &Value) {
         Some(obstacle) => say!("Not cached:  {obstacle}"),
         None => say!("Key:         {}", text("key")),
     }
+    account["caveat"].as_str().inspect(|caveat| say!("But:         {caveat}"));
     let (near, far): (Vec<_>, Vec<_>) =
         account["lost"].as_array().into_iter().flatten().partition(|loss| loss["matchesPath"] == true);
     for loss in near.iter().chain(far.iter().filter(|_| far.len() <= MOST_UNMATCHED)) {

@@ -1,19 +1,24 @@
 //! `larder invalidate`: creates a CacheInvalidation, and waits for it on request.
 
-use std::{pin::pin, time::Duration};
+use std::{net::SocketAddr, pin::pin, time::Duration};
 
 use anyhow::{Context, bail};
 use futures::StreamExt;
+use http::Method;
 use kube::{Api, ResourceExt, runtime::watcher::watch_object};
 use larder_crds::{CacheInvalidation, CacheInvalidationSpec, Mode, Progress};
 use larder_rules::{
     Invalidation,
     units::{format_duration, parse_duration},
 };
+use serde_json::json;
 
 use crate::{
-    cluster::{Access, explain},
+    address,
+    cluster::{Access, in_plain_words},
+    output::{Format, plain},
     say,
+    sidecars::Sidecar,
 };
 
 /// Nothing in Git would re-create it, so it need not stay.
@@ -22,8 +27,11 @@ const STAY_SECONDS: i32 = 3600;
 #[derive(clap::Args)]
 pub struct Options {
     /// The cache: the value of its pods' label larder.dev/cache.
-    #[arg(long, value_name = "NAME")]
-    cache: String,
+    #[arg(long, value_name = "NAME", required_unless_present = "admin")]
+    cache: Option<String>,
+    /// The admin address of larder run, in place of a cache in a cluster.
+    #[arg(long, value_name = "ADDR", value_parser = address::parse, conflicts_with = "cache")]
+    admin: Option<SocketAddr>,
     #[command(flatten)]
     selectors: Selectors,
     /// Mark entries stale, so that they may be revalidated, rather than purge them.
@@ -35,6 +43,8 @@ pub struct Options {
     /// How long to wait before failing with the pods that are pending.
     #[arg(long, default_value = "60s", value_parser = parse_duration, value_name = "DURATION")]
     timeout: Duration,
+    #[arg(short, long, default_value = "text")]
+    output: Format,
     #[command(flatten)]
     access: Access,
 }
@@ -69,21 +79,46 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let spec = spec(&options);
     let findings = Invalidation::check(&serde_json::to_value(&spec)?).findings;
     anyhow::ensure!(findings.errors.is_empty(), findings.summary().replace("spec.", ""));
+    let tell = |line: &str| {
+        if options.output == Format::Text {
+            say!("{line}");
+        }
+    };
+    let account = match options.admin {
+        Some(admin) => {
+            let mut body = json!(spec);
+            body.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+            let (status, answer) = Sidecar::Local(admin).ask(Method::POST, "/cache/invalidate", &body).await?;
+            anyhow::ensure!(status.is_success(), plain(&answer["error"]));
+            tell("Invalidated");
+            json!({ "ready": true })
+        }
+        None => json!({ "name": in_cluster(&options, spec, tell).await?, "ready": options.wait }),
+    };
+    if options.output == Format::Json {
+        say!("{account}");
+    }
+    Ok(())
+}
+
+/// Returns the resource's name.
+async fn in_cluster(options: &Options, spec: CacheInvalidationSpec, tell: impl Fn(&str)) -> anyhow::Result<String> {
     let api: Api<CacheInvalidation> = Api::default_namespaced(options.access.connect().await?);
     let mut wanted = CacheInvalidation::new("", spec);
     wanted.metadata.name = None;
-    wanted.metadata.generate_name = Some(format!("{}-", options.cache.to_lowercase().replace(['_', '.'], "-")));
-    let name = api.create(&Default::default(), &wanted).await.map_err(explain)?.name_any();
-    say!("cacheinvalidation.larder.dev/{name} created");
-    if !options.wait {
-        return Ok(());
+    wanted.metadata.generate_name =
+        options.cache.as_ref().map(|cache| cache.to_lowercase().replace(['_', '.'], "-") + "-");
+    let name = api.create(&Default::default(), &wanted).await.map_err(in_plain_words)?.name_any();
+    tell(&format!("cacheinvalidation.larder.dev/{name} created"));
+    if options.wait {
+        let mut last = None;
+        let waited = tokio::time::timeout(options.timeout, follow(api, &name, &mut last)).await;
+        tell(&waited.unwrap_or_else(|_| {
+            let state = last.unwrap_or("The operator has not seen it; is it running?".into());
+            bail!("{name} is not Ready after {}, but stays in force. {state}", format_duration(options.timeout))
+        })?);
     }
-    let mut last = None;
-    let waited = tokio::time::timeout(options.timeout, follow(api, &name, &mut last)).await;
-    waited.unwrap_or_else(|_| {
-        let state = last.unwrap_or("The operator has not seen it; is it running?".into());
-        bail!("{name} is not Ready after {}, but stays in force. {state}", format_duration(options.timeout))
-    })
+    Ok(name)
 }
 
 fn spec(options: &Options) -> CacheInvalidationSpec {
@@ -92,7 +127,7 @@ fn spec(options: &Options) -> CacheInvalidationSpec {
     }
     let selectors = &options.selectors;
     CacheInvalidationSpec {
-        cache: Some(options.cache.as_str().into()),
+        cache: options.cache.as_deref().map(Into::into),
         revision: None,
         mode: Some(if options.expire { Mode::Expire } else { Mode::Purge }),
         tags: list(&selectors.tag),
@@ -102,12 +137,12 @@ fn spec(options: &Options) -> CacheInvalidationSpec {
         path_prefixes: list(&selectors.prefix),
         keys: list(&selectors.key),
         all: selectors.all.then_some(true),
-        ttl_seconds_after_finished: Some(STAY_SECONDS),
+        ttl_seconds_after_finished: options.cache.is_some().then_some(STAY_SECONDS),
     }
 }
 
-/// Shows each new state, and leaves the last in `last`.
-async fn follow(api: Api<CacheInvalidation>, name: &str, last: &mut Option<String>) -> anyhow::Result<()> {
+/// Shows each new state, and leaves the last in `last`. Returns the message of Ready.
+async fn follow(api: Api<CacheInvalidation>, name: &str, last: &mut Option<String>) -> anyhow::Result<String> {
     let mut versions = pin!(watch_object(api, name));
     while let Some(version) = versions.next().await {
         let Ok(found) = version.map_err(|error| last.get_or_insert(format!("Cannot watch it: {error}"))) else {
@@ -121,8 +156,7 @@ async fn follow(api: Api<CacheInvalidation>, name: &str, last: &mut Option<Strin
         if progress.holds("Stalled", generation) {
             bail!("{}", ready.message);
         } else if progress.holds("Ready", generation) {
-            say!("{}", ready.message);
-            return Ok(());
+            return Ok(ready.message.clone());
         } else if last.replace(ready.message.clone()).as_ref() != Some(&ready.message) {
             eprintln!("{}", ready.message);
         }

@@ -1,11 +1,13 @@
 //! `larder`: the cache without a cluster, and the tools for one.
 
+mod address;
 mod check;
 mod cluster;
 mod entry;
 mod explain;
 mod harper;
 mod invalidate;
+mod kubectl;
 mod manifests;
 mod output;
 mod query;
@@ -42,7 +44,7 @@ enum Command {
     /// Show or delete one entry.
     #[command(subcommand)]
     Entry(entry::Command),
-    /// Invalidate entries in a cluster.
+    /// Invalidate entries in every pod of a cache.
     Invalidate(invalidate::Options),
     /// Fetch the rules' refresh URLs now.
     Refresh(refresh::Options),
@@ -53,6 +55,9 @@ enum Command {
     User(user::Options),
     /// Print a script that completes larder's commands.
     Completions { shell: clap_complete::Shell },
+    /// For kubectl_complete-larder.
+    #[command(hide = true)]
+    Complete { words: Vec<String> },
 }
 
 #[derive(Subcommand)]
@@ -62,20 +67,24 @@ enum Import {
 }
 
 fn main() -> ExitCode {
-    let result = match Arguments::parse().command {
+    let result = match Arguments::parse_from(kubectl::with_command_first(std::env::args_os().collect())).command {
         Command::Run(options) => run::run(options),
         Command::Check(options) => check::run(&options),
-        Command::Invalidate(options) => cluster::block_on(invalidate::run(options)),
-        Command::Refresh(options) => cluster::block_on(refresh::run(options)),
+        Command::Invalidate(options) => block_on(invalidate::run(options)),
+        Command::Refresh(options) => block_on(refresh::run(options)),
         Command::Import(Import::Harper(options)) => harper::run(&options),
-        Command::Explain(options) => cluster::block_on(explain::run(options)),
-        Command::Status(options) => cluster::block_on(status::run(options)),
-        Command::Query(options) => cluster::block_on(query::run(options)),
-        Command::Entry(command) => cluster::block_on(entry::run(command)),
+        Command::Explain(options) => block_on(explain::run(options)),
+        Command::Status(options) => block_on(status::run(options)),
+        Command::Query(options) => block_on(query::run(options)),
+        Command::Entry(command) => block_on(entry::run(command)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "larder", &mut script);
             say!("{}", String::from_utf8_lossy(&script));
+            Ok(())
+        }
+        Command::Complete { words } => {
+            kubectl::complete(Arguments::command(), &words);
             Ok(())
         }
         Command::User(options) => user::run(&options),
@@ -89,16 +98,6 @@ fn main() -> ExitCode {
     }
 }
 
-/// Prints a line. A reader that has gone away, as `head` does, is no reason to panic.
-#[macro_export]
-macro_rules! say {
-    ($($text:tt)*) => {{
-        use std::io::Write;
-        let _ = writeln!(std::io::stdout(), $($text)*);
-    }};
-}
-
-/// Such as `1 rule` or `2 rules`.
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
 }

@@ -1,8 +1,20 @@
-//! Rows as a table, JSON or CSV.
+//! What commands print: lines, and rows as a table, JSON or CSV.
 
 use serde_json::{Map, Value};
 
-use crate::say;
+/// Prints a line. A reader that has gone away, as `head` does, is no reason to panic.
+#[macro_export]
+macro_rules! say {
+    ($($text:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($text)*);
+    }};
+}
+
+/// Such as `1 rule` or `2 rules`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {

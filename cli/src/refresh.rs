@@ -6,7 +6,8 @@ use http::Method;
 use serde_json::json;
 
 use crate::{
-    counted, say,
+    output::{Format, counted},
+    say,
     sidecars::{Choice, PODS_AT_ONCE, Sidecar},
 };
 
@@ -15,6 +16,8 @@ pub struct Options {
     /// Only the URLs of this rule.
     #[arg(long, value_name = "NAME")]
     rule: Option<String>,
+    #[arg(short, long, default_value = "text")]
+    output: Format,
     #[command(flatten)]
     sidecars: Choice,
 }
@@ -25,6 +28,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let (mut results, mut failures) = (asking.buffered(PODS_AT_ONCE), 0);
     while let Some((name, result)) = results.next().await {
         match result {
+            Ok(count) if options.output == Format::Json => say!("{}", json!({ "sidecar": name, "refreshed": count })),
             Ok(count) => say!("{name}: refreshed {}", counted(count, "URL")),
             Err(cause) => {
                 eprintln!("{name}: {cause:#}");

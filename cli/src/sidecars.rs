@@ -20,8 +20,8 @@ use tokio::{
 };
 
 use crate::{
-    cluster::{Access, explain},
-    run::{DEFAULT_ADMIN, address},
+    address::{self, DEFAULT_ADMIN},
+    cluster::{Access, in_plain_words},
 };
 
 pub const PODS_AT_ONCE: usize = 4;
@@ -40,7 +40,7 @@ pub struct Choice {
     #[arg(long, value_name = "NAME")]
     pod: Option<String>,
     /// The admin address of larder run. Without any choice, one on 127.0.0.1:7481 is taken before the cluster.
-    #[arg(long, value_name = "ADDR", value_parser = address, conflicts_with_all = ["cache", "pod"])]
+    #[arg(long, value_name = "ADDR", value_parser = address::parse, conflicts_with_all = ["cache", "pod"])]
     admin: Option<SocketAddr>,
     #[command(flatten)]
     access: Access,
@@ -80,7 +80,7 @@ impl Choice {
         let (pods, mut found) =
             (Api::<Pod>::default_namespaced(client.clone()), Found { client: Some(client), ..Found::default() });
         let running = ListParams::default().labels(CACHE_LABEL).fields("status.phase=Running");
-        for pod in pods.list(&running).await.map_err(explain)? {
+        for pod in pods.list(&running).await.map_err(in_plain_words)? {
             let (name, cache) = (pod.name_any(), pod.labels().get(CACHE_LABEL).cloned().unwrap_or_default());
             let is_other = |wanted: &Option<String>, own: &str| wanted.as_ref().is_some_and(|wanted| wanted != own);
             if is_other(&self.cache, &cache) || is_other(&self.pod, &name) || pod.metadata.deletion_timestamp.is_some()
@@ -128,7 +128,7 @@ impl Sidecar {
         let (head, body) = self.send(method, target, body).await?.into_parts();
         let body = timeout(READ_TIMEOUT, Limited::new(body, MAX_ANSWER).collect()).await.context("it fell silent")?;
         let body = body.map_err(anyhow::Error::from_boxed)?.to_bytes();
-        Ok((head.status, serde_json::from_slice(&body).context("this is not Larder's admin port")?))
+        Ok((head.status, serde_json::from_slice(&body).context("its answer is not JSON")?))
     }
 
     /// Hands over each entry as it arrives.
@@ -145,7 +145,7 @@ impl Sidecar {
             for piece in frame?.into_data().unwrap_or_default().split_inclusive(|byte| *byte == b'\n') {
                 line.extend_from_slice(piece);
                 if piece.ends_with(b"\n") {
-                    take(serde_json::from_slice(&line.split()).context("this is not Larder's admin port")?)?;
+                    take(serde_json::from_slice(&line.split()).context("its answer is not JSON")?)?;
                 }
             }
         }
@@ -170,6 +170,8 @@ impl Sidecar {
             }
         };
         let response = timeout(patience, sending).await.context("it does not answer")??;
+        let is_larder = response.headers().get(header::SERVER).is_some_and(|server| server == "larder");
+        ensure!(is_larder, "this is not Larder's admin port");
         ensure!(response.status() != StatusCode::UNAUTHORIZED, "it wants a login; use an --admin address on loopback");
         Ok(response)
     }

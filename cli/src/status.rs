@@ -39,7 +39,7 @@ struct Report {
 struct Traffic {
     requests: u64,
     hits: u64,
-    /// For the requests that were no hits.
+    /// Of the other requests, as far as they have one. An ordinary miss has none.
     reasons: BTreeMap<String, u64>,
 }
 

@@ -145,6 +145,22 @@ async fn check_gives_the_file_the_line_and_the_cause() {
 }
 
 #[tokio::test]
+async fn check_gives_the_mend_for_common_slips() {
+    for (right, wrong, mend) in [
+        ("ttl:", "tll:", "did you mean ttl?"),
+        ("1h", "60", "add a unit"),
+        ("larder.dev", "lardr.dev", "apiVersion must be larder.dev/v1alpha1"),
+        ("spec:", "  namespace: Bad_NS\nspec:", ":5: error: CacheRule pages: metadata.namespace: must be lowercase"),
+        ("spec:", "  labels: {a: 1}\nspec:", "metadata.labels.a: must be a string"),
+        ("spec:", "  labels: {a: b c}\nspec:", "metadata.labels.a: must be letters"),
+    ] {
+        let complaint = check(RULE.replace(right, wrong)).await.refused();
+        assert!(complaint.contains(mend), "{complaint}");
+    }
+    assert!(check(RULE.replace("larder.dev", "other.example")).await.err.contains("this CacheRule is passed over"));
+}
+
+#[tokio::test]
 async fn files_read_the_same_however_they_were_saved() {
     let indented =
         RULE.trim_end().replace('\n', "\n  ").replace("name: pages", "name: pages\n    uid: u\n    generation: 3");

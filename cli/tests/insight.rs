@@ -18,7 +18,7 @@ fn rules(specs: &[(&str, &str)]) -> String {
 struct Shop {
     larder: Larder,
     _origin: Origin,
-    _folder: tempfile::TempDir,
+    folder: tempfile::TempDir,
 }
 
 impl Shop {
@@ -36,7 +36,7 @@ impl Shop {
             resource("CacheConfig", "shop", "accessLog: true, key: {headers: [authorization], cookies: [session]}");
         std::fs::write(folder.path().join("cache.yaml"), config + &rules(&[("all", rule)])).unwrap();
         let arguments = ["-f", folder.path().to_str().unwrap(), "--origin", &origin.url(), "--log-format", "json"];
-        Self { larder: Larder::run(LARDER, &arguments).await, _origin: origin, _folder: folder }
+        Self { larder: Larder::run(LARDER, &arguments).await, _origin: origin, folder }
     }
 
     async fn ask(&self, arguments: &[&str]) -> Finished {
@@ -82,6 +82,8 @@ async fn explain_names_the_winner_its_key_and_why_each_other_rule_loses() {
         Lost:        blog: no pattern matches the path\n";
     assert_eq!(explain("Accept: text/html").await, expected);
     assert!(explain("Cookie: staff=1").await.contains("Not cached:  a bypass rule wins"));
+    assert!(explain("If-Match: x").await.contains("Not cached:  the request itself rules it out: precondition"));
+    assert!(explain("Cookie: other=1").await.contains("outside the key are left off a fill"));
 }
 
 #[tokio::test]
@@ -101,6 +103,51 @@ async fn status_has_the_hit_ratio_and_the_reasons_and_the_access_log_each_reques
         shop.larder.process.output().contains(r#""path":"/a","status":200"#)
             && !shop.larder.process.output().contains("hush")
     );
+}
+
+#[tokio::test]
+async fn status_tells_of_a_refused_edit_and_of_an_origin_that_fails() {
+    let (folder, origin) = (tempfile::tempdir().unwrap(), larder_tests::origin::raw().await);
+    let write = |text: &str| std::fs::write(folder.path().join("cache.yaml"), text).unwrap();
+    write("");
+    let mut larder = Larder::run(LARDER, &["-f", folder.path().to_str().unwrap(), "--origin", &origin.1]).await;
+    let (answer, admin) = (larder.get("/").start(), format!("http://{}", larder.admin));
+    drop(origin.0.accept().await);
+    assert_eq!(answer.await.unwrap().status, 502);
+    for (text, line, is_refused) in [("kind: [", "stay in force", true), ("# mended", "reloaded", false)] {
+        write(text);
+        larder.process.line_with(line).await;
+        let shown = finish(&mut command(LARDER, &["status", "--admin", &admin]), "").await.ok();
+        assert!(shown.contains("origin app failed") && shown.contains("run larder check") == is_refused, "{shown}");
+    }
+}
+
+#[tokio::test]
+async fn no_command_takes_an_app_for_the_admin_port() {
+    let shop = Shop::open().await;
+    for line in ["status", "refresh", "query SELECT(1)", "entry delete x", "invalidate --all"] {
+        let mut asking = command(LARDER, &line.split(' ').collect::<Vec<_>>());
+        let refusal = finish(asking.args(["--admin", &shop.larder.address.to_string()]), "").await.refused();
+        assert!(refusal.contains("this is not Larder's admin port"), "{line}: {refusal}");
+    }
+}
+
+#[tokio::test]
+async fn the_key_that_explain_gives_for_a_post_finds_its_entry_and_invalidate_takes_it() {
+    let (shop, form) = (Shop::open().await, "q=tea&password=hush");
+    let search = || {
+        Call::new(shop.larder.address, "POST", "/s")
+            .header("content-type", "application/x-www-form-urlencoded")
+            .body(form)
+    };
+    search().await;
+    let url = format!("http://{}/s", larder_tests::client::HOST);
+    let explain = ["explain", &url, "-d", form, "-o", "json", "-f", shop.folder.path().to_str().unwrap()];
+    let account: Value = serde_json::from_str(&finish(&mut command(LARDER, &explain), "").await.ok()).unwrap();
+    let key = account["key"].as_str().unwrap();
+    assert_eq!(shop.json(&["entry", "show", key]).await[0]["request_body"], "q=tea&password=hidden");
+    assert_eq!(shop.json(&["invalidate", "--key", key]).await, json!({ "ready": true }));
+    assert_eq!(search().await.result(), "miss");
 }
 
 #[tokio::test]
@@ -157,4 +204,11 @@ async fn the_kubectl_plugin_is_the_same_program_and_has_completions() {
     let asked =
         format!("{script}\nCOMP_WORDS=(larder expl); COMP_CWORD=1; _larder larder expl larder; echo ${{COMPREPLY[@]}}");
     assert_eq!(finish(&mut command("bash", &[]), &asked).await.ok(), "explain\n");
+    for (words, offered) in [(&["entry", "s"][..], "show\n:0\n"), (&["-n", "shop", "status", "--ca"], "--cache\n:0\n")]
+    {
+        let completing = &mut command(env!("CARGO_BIN_EXE_kubectl_complete-larder"), words);
+        assert_eq!(finish(completing, "").await.ok(), offered);
+    }
+    let flags_first = ["-n", "shop", "--kubeconfig=/none/such", "status"];
+    assert!(finish(&mut command(LARDER, &flags_first), "").await.refused().contains("/none/such"));
 }

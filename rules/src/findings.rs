@@ -42,7 +42,10 @@ pub fn decode<S: DeserializeOwned, T>(spec: &Value, compile: impl FnOnce(&S, &mu
         Ok(spec) => Some(compile(&spec, &mut findings)),
         Err(error) => {
             let path = error.path().to_string();
-            findings.error(if path == "." { "" } else { &path }, error.inner());
+            let cause = error.inner().to_string();
+            let is_bare_number = cause.starts_with("invalid type: integer") && cause.ends_with("expected a string");
+            let mend = if is_bare_number { "; add a unit, as in 60s, or put it in quotes" } else { "" };
+            findings.error(if path == "." { "" } else { &path }, cause + mend);
             None
         }
     };

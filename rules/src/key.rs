@@ -11,6 +11,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use crate::{
     Findings,
+    credentials::may_be_credential,
     request::{Pair, Request, cookies, form_decode, query_pairs, without_trailing_slash},
 };
 
@@ -239,24 +240,6 @@ enum HeaderRole {
     None,
     Https,
     Keyed,
-}
-
-fn may_be_credential(name: &str) -> bool {
-    let words = ["auth", "cookie", "token", "key", "secret", "session", "password", "signature", "credential"];
-    words.iter().any(|word| name.contains(word))
-}
-
-/// A key as people are shown it. Query parameters that may be credentials become short digests, which still tell it apart.
-pub fn without_credentials(key: &str) -> String {
-    let Some((start, rest)) = key.split_once('?') else { return key.into() };
-    let (query, end) = rest.split_at(rest.find(' ').unwrap_or(rest.len()));
-    let pairs = query.split('&').map(|pair| match pair.split_once('=') {
-        Some((name, _)) if may_be_credential(&name.to_ascii_lowercase()) => {
-            format!("{name}=hidden:{:.12}", blake3::hash(key.as_bytes()).to_hex())
-        }
-        _ => pair.to_owned(),
-    });
-    format!("{start}?{}{end}", pairs.collect::<Vec<_>>().join("&"))
 }
 
 fn push_header(key: &mut String, name: &HeaderName, value: &HeaderValue) {

@@ -6,6 +6,7 @@
 pub mod chronicle;
 mod condition;
 pub mod config;
+pub mod credentials;
 mod fallback;
 mod findings;
 pub mod harper;

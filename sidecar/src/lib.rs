@@ -28,6 +28,7 @@ mod upstream;
 pub use access::Role;
 pub use body::Body;
 pub use clock::Clock;
+pub use outcome::Reason;
 pub use received::Received;
 pub use secrets::Secrets;
 pub use sidecar::{Home, Settings, Sidecar, Source};

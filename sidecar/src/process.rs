@@ -1,4 +1,4 @@
-//! What every Larder program does at its start and its end.
+//! What a program that runs a sidecar does at its start and its end.
 
 use std::{io, num::NonZeroUsize};
 

@@ -104,6 +104,7 @@ pub struct Sidecar {
     pub(crate) rule_keeper: OnceLock<RuleKeeper>,
     pub(crate) refresh_turns: Semaphore,
     pub(crate) port_problems: Mutex<Vec<String>>,
+    pub(crate) refused_edit: Mutex<Option<String>>,
     changing: Mutex<()>,
 }
 
@@ -133,6 +134,7 @@ impl Sidecar {
             rule_keeper: OnceLock::new(),
             refresh_turns: Semaphore::new(refresh::CONCURRENCY),
             port_problems: Mutex::default(),
+            refused_edit: Mutex::default(),
             changing: Mutex::default(),
             settings,
         })
@@ -207,6 +209,11 @@ impl Sidecar {
         let of_tiers =
             [&self.tiers.disk.health, &self.tiers.redis.health].into_iter().filter_map(|health| health.trouble());
         self.active.load().problems.iter().cloned().chain(of_tiers).chain(self.port_problems.lock().clone()).collect()
+    }
+
+    /// Has status say why the rules in force are not those of the files, or no longer say so.
+    pub fn note_refused_edit(&self, problem: Option<String>) {
+        *self.refused_edit.lock() = problem;
     }
 
     /// The disk's work of each second. This reads and writes files.

@@ -39,7 +39,7 @@ pub struct Options {
     #[arg(long, value_name = "ENV")]
     environment: Option<String>,
     /// Write a folder for each environment here, not one environment to standard output.
-    #[arg(short, long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR")]
     output: Option<PathBuf>,
     /// Lines from `larder user`. With them, traffic needs a login and the admin routes are on the traffic port.
     #[arg(long, value_name = "FILE")]

@@ -1,6 +1,7 @@
 //! From files to valid resources, with the file, the line and the cause of all that is wrong.
 
 mod files;
+mod metadata;
 mod spelling;
 mod yaml;
 
@@ -19,7 +20,7 @@ use larder_rules::{
 use serde_json::Value;
 use yaml::Node;
 
-use crate::counted;
+use crate::output::counted;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
@@ -29,7 +30,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    const ALL: [Self; 3] = [Self::Rule, Self::Config, Self::Invalidation];
+    pub const ALL: [Self; 3] = [Self::Rule, Self::Config, Self::Invalidation];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -184,8 +185,14 @@ impl Manifests {
                 items.items().iter().for_each(|item| self.read(file, item))
             }
             (Some(kind), _) if version == API_VERSION => self.read_resource(file, kind, document),
-            (Some(_), _) if in_our_group || !version.contains('/') => {
+            (Some(_), _)
+                if in_our_group || !version.contains('/') || strsim::levenshtein(version, API_VERSION) <= 2 =>
+            {
                 refuse("apiVersion", format!("apiVersion must be {API_VERSION}"))
+            }
+            (Some(_), _) => {
+                let doubt = format!("this {kind} is passed over, since its apiVersion is not {API_VERSION}");
+                self.remark(false, format!("{file}:{}", document.line_of("apiVersion")), doubt);
             }
             (None, _) if in_our_group => {
                 refuse(
@@ -206,12 +213,9 @@ impl Manifests {
         let findings = kind.check(&spec);
         let mut errors = spelling::unknown_fields(kind, document);
         errors.extend(findings.errors.iter().map(|error| (document.line_of(&error.field), error.to_string())));
-        let name_line = document.line_of("metadata.name");
-        if !is_object_name(if metadata("name").is_some() { &name } else { name.trim_end_matches('-') }) {
-            let rule =
-                "must be lowercase letters, digits, '-' and '.', at most 253, with a letter or digit at each end";
-            errors.push((name_line, format!("metadata.name: {rule}")));
-        } else if metadata("name").is_some() {
+        errors.extend(metadata::errors(document));
+        if metadata("name").is_some() {
+            let name_line = document.line_of("metadata.name");
             let id = (kind, metadata("namespace").unwrap_or_default().to_owned(), name.clone());
             let first = self.places.insert(id, format!("{file}:{name_line}"));
             errors.extend(first.map(|first| (name_line, format!("metadata.name: already defined at {first}"))));
@@ -255,12 +259,4 @@ pub fn within_limits(rules: &[RuleSource]) -> anyhow::Result<()> {
     let fits = rules.len() <= MAX_RULES && bytes <= MAX_RULE_SET_BYTES;
     ensure!(fits, "a cache takes {MAX_RULES} rules that compile to {megabytes} MiB in all");
     Ok(())
-}
-
-fn is_object_name(name: &str) -> bool {
-    let is_end = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
-    let is_label = |label: &str| {
-        label.starts_with(is_end) && label.ends_with(is_end) && label.chars().all(|c| is_end(c) || c == '-')
-    };
-    name.len() <= 253 && name.split('.').all(is_label)
 }

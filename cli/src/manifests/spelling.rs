@@ -61,8 +61,10 @@ fn compare(node: &Node, prefix: &str, known: &[&str], found: &mut Vec<(u64, Stri
 pub fn suggest(wrong: &str, known: &[&str]) -> String {
     let wrong: String = wrong.chars().take(64).collect::<String>().to_lowercase();
     let scored = known.iter().map(|name| (strsim::jaro_winkler(&wrong, &name.to_lowercase()), name));
-    match scored.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|(likeness, _)| *likeness > 0.8) {
-        Some((_, nearest)) => format!("did you mean {nearest}?"),
+    let alike = scored.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|(likeness, _)| *likeness > 0.8).map(|(_, name)| name);
+    // In a short name, one slip already spoils the likeness.
+    match alike.or(known.iter().find(|name| strsim::osa_distance(&wrong, name) == 1)) {
+        Some(nearest) => format!("did you mean {nearest}?"),
         None => format!("expected one of {}", known.join(", ")),
     }
 }

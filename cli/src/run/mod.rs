@@ -7,7 +7,7 @@ mod reload;
 use std::{net::SocketAddr, num::NonZeroUsize, path::PathBuf};
 
 use anyhow::{Context, ensure};
-use kept::KeptRules;
+pub use kept::KeptRules;
 use larder_rules::origin::OriginUrl;
 use larder_sidecar::{
     Home, Settings, Sidecar,
@@ -16,9 +16,12 @@ use larder_sidecar::{
 };
 use reload::Loader;
 
-use crate::{counted, manifests::Files, say};
-
-pub const DEFAULT_ADMIN: &str = "127.0.0.1:7481";
+use crate::{
+    address::{self, DEFAULT_ADMIN},
+    manifests::Files,
+    output::counted,
+    say,
+};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -31,11 +34,11 @@ pub struct Options {
     #[arg(long, conflicts_with = "origin")]
     mock_origin: bool,
     /// Where clients connect.
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address::parse)]
     listen: SocketAddr,
     /// Where the admin routes, health and metrics are. Beyond loopback it needs users. Default: 127.0.0.1:7481, or a
     /// free port.
-    #[arg(long, value_name = "ADDR", value_parser = address)]
+    #[arg(long, value_name = "ADDR", value_parser = address::parse)]
     admin: Option<SocketAddr>,
     /// Default: the number of cores, up to 4.
     #[arg(long, value_name = "N")]
@@ -116,10 +119,4 @@ fn greet(sidecar: &Sidecar, traffic: SocketAddr, admin: SocketAddr) {
         let url = format!("'http://{host}{}'", path.replace('\'', "%27"));
         say!("See a miss, then a hit:\n  curl -gsi {url} {url} | grep -a '^{}-cache:'", policy.config.header_prefix);
     }
-}
-
-pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text).parse::<u16>();
-    let on_loopback = port.map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
-    on_loopback.or(text.parse()).map_err(|_| "must be a port, or an address such as 127.0.0.1:8080 or [::]:8080")
 }

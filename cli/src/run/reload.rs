@@ -74,9 +74,11 @@ impl Loader {
         std::thread::sleep(SETTLE);
         if sources == read() {
             self.sources = sources;
-            match self.load() {
-                Ok(()) => tracing::info!(rules = self.sidecar.policy().rules().len(), "reloaded the manifests"),
-                Err(error) => tracing::error!("{error:#}; the last good rules stay in force"),
+            let refusal = self.load().err().map(|error| format!("{error:#}; the last good rules stay in force"));
+            self.sidecar.note_refused_edit(refusal.as_ref().map(|refusal| format!("{refusal}; run larder check")));
+            match refusal {
+                None => tracing::info!(rules = self.sidecar.policy().rules().len(), "reloaded the manifests"),
+                Some(refusal) => tracing::error!("{refusal}"),
             }
         }
     }

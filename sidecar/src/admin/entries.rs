@@ -8,7 +8,7 @@ use futures::{StreamExt, stream};
 use http::{HeaderMap, Response, StatusCode};
 use larder_rules::{
     Binding, Invalidation,
-    key::without_credentials,
+    credentials::{body_as_shown, key_as_shown},
     request::{form_decode, query_pairs},
 };
 use serde_json::{Map, Value, json};
@@ -28,9 +28,8 @@ fn parameter(query: Option<&str>, name: &str) -> Option<String> {
 /// All keys, or those that are or are shown as `wanted`.
 async fn keys(sidecar: &Arc<Sidecar>, wanted: Option<String>) -> Vec<Arc<Key>> {
     let sidecar = sidecar.clone();
-    let is_wanted = move |key: &Key| {
-        wanted.as_ref().is_none_or(|wanted| key.text == *wanted || without_credentials(&key.text) == *wanted)
-    };
+    let is_wanted =
+        move |key: &Key| wanted.as_ref().is_none_or(|wanted| key.text == *wanted || key_as_shown(&key.text) == *wanted);
     tokio::task::spawn_blocking(move || sidecar.memory.keys(is_wanted)).await.unwrap_or_default()
 }
 
@@ -63,7 +62,7 @@ fn describe(sidecar: &Sidecar, binding: &Binding, key: &Key, entry: &Entry, with
     let fetched = now.saturating_sub(condition.resident);
     let expires =
         condition.stale_for.map_or(fetched.saturating_add(condition.terms.fresh_for), |past| now.saturating_sub(past));
-    let shown = without_credentials(&key.text);
+    let shown = key_as_shown(&key.text);
     let (origin, url) = shown.split_once(' ')?;
     let url = larder_rules::invalidation::Url::parse(url.split(' ').next()?);
     let mut row = json!({
@@ -72,7 +71,7 @@ fn describe(sidecar: &Sidecar, binding: &Binding, key: &Key, entry: &Entry, with
         "host": url.and_then(|url| url.host),
         "path": url.map(|url| url.path),
         "query": url.and_then(|url| url.query),
-        "request_body": key.request_body.as_deref().map(String::from_utf8_lossy),
+        "request_body": key.request_body.as_deref().map(body_as_shown),
         "status": entry.meta.status.as_u16(),
         "rule": binding.name,
         "tags": entry.meta.subject.tags().collect::<Vec<_>>(),

@@ -23,7 +23,7 @@ use admit::Inbound;
 use bytes::Bytes;
 use controls::Controls;
 use gate::Passed;
-use http::{Method, Request, Response, header};
+use http::{Method, Request, Response, header, request::Parts};
 use larder_rules::{Binding, Route, Unmatched};
 pub(crate) use plant::Seedling;
 pub(crate) use wanted::Wanted;
@@ -115,7 +115,7 @@ fn cacheable<'a>(
     body: &Received,
     controls: Controls,
 ) -> Result<&'a Arc<Binding>, Outcome> {
-    let (method, headers) = (&inbound.parts.method, &inbound.parts.headers);
+    let method = &inbound.parts.method;
     let binding = match route.matched {
         _ if active.version.is_none() => Err(Reason::NoRuleSet),
         Ok(found) => found.binding.ok_or(Reason::BypassRule),
@@ -133,15 +133,25 @@ fn cacheable<'a>(
         Reason::ClientBypass
     } else if inbound.upgrade.is_some() {
         Reason::Upgrade
-    } else if method == Method::POST && is_grpc(headers) || has_member(headers, &header::ACCEPT, "text/event-stream") {
-        Reason::Stream
-    } else if method != Method::POST && !http_body::Body::is_end_stream(body) {
-        // A body is in no GET's key, yet some frameworks read parameters from it.
-        Reason::RequestBody
-    } else if headers.contains_key(header::IF_MATCH) || headers.contains_key(header::IF_UNMODIFIED_SINCE) {
-        Reason::Precondition
     } else {
-        return Ok(binding);
+        match obstacle_in(&inbound.parts, !http_body::Body::is_end_stream(body)) {
+            Some(obstacle) => obstacle,
+            None => return Ok(binding),
+        }
     };
     Err(Outcome::bypass(obstacle))
+}
+
+/// What in a request itself keeps the cache out of the way, under any rule.
+pub fn obstacle_in(Parts { method, headers, .. }: &Parts, has_body: bool) -> Option<Reason> {
+    if method == Method::POST && is_grpc(headers) || has_member(headers, &header::ACCEPT, "text/event-stream") {
+        Some(Reason::Stream)
+    } else if method != Method::POST && has_body {
+        // A body is in no GET's key, yet some frameworks read parameters from it.
+        Some(Reason::RequestBody)
+    } else {
+        let is_conditional =
+            headers.contains_key(header::IF_MATCH) || headers.contains_key(header::IF_UNMODIFIED_SINCE);
+        is_conditional.then_some(Reason::Precondition)
+    }
 }

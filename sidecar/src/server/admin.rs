@@ -37,10 +37,13 @@ pub async fn serve(sidecar: Arc<Sidecar>, listener: TcpListener, routes: Routes,
         let (sidecar, drain) = (sidecar.clone(), drain.clone());
         connections.spawn(async move {
             let service = service_fn(|request| async {
-                Ok::<_, Infallible>(match Route::of(Request::uri(&request).path()).filter(|_| routes.admin) {
+                let mut response = match Route::of(Request::uri(&request).path()).filter(|_| routes.admin) {
                     Some(route) => admin(&sidecar, route, request, needs_login).await,
                     None => upkeep(&sidecar, &drain, routes, &request),
-                })
+                };
+                // So that the command line can tell this port from an app's.
+                response.headers_mut().insert(http::header::SERVER, http::HeaderValue::from_static("larder"));
+                Ok::<_, Infallible>(response)
             });
             let mut builder = http1::Builder::new();
             builder.timer(TokioTimer::new()).header_read_timeout(Duration::from_secs(30)).max_buf_size(64 * 1024);

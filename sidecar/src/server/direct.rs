@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use futures::FutureExt;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body::Body as _;
@@ -39,6 +39,10 @@ pub async fn serve(connection: &Connection, socket: Socket) -> Option<Socket> {
     let mut silence = pin!(sleep(FIRST_REQUEST_TIMEOUT));
     let mut stopping = pin!(connection.drain.stopping.cancelled());
     loop {
+        // RFC 9112 §2.2.
+        while wire.unread.starts_with(b"\r\n") {
+            wire.unread.advance(2);
+        }
         if wire.unread.is_empty() {
             tokio::select! {
                 biased;
@@ -46,6 +50,7 @@ pub async fn serve(connection: &Connection, socket: Socket) -> Option<Socket> {
                 () = &mut silence => return None,
                 () = &mut stopping => return None,
             };
+            continue;
         }
         let request = match read::request(&mut wire.unread) {
             Err(Untaken::Incomplete) => Box::pin(rest_of_request(&mut wire)).await,

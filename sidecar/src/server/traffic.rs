@@ -3,13 +3,17 @@
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use tokio::{
-    io::{AsyncWriteExt, sink},
+    io::AsyncWriteExt,
     net::{TcpListener, TcpStream},
     sync::Semaphore,
     time::{sleep, timeout},
 };
 
-use super::{Drain, accept, connection::Connection, socket::Socket};
+use super::{
+    Drain, accept,
+    connection::Connection,
+    socket::{Socket, linger},
+};
 use crate::{Sidecar, proxy};
 
 /// At the end, a request that is already on its way gets this long to arrive.
@@ -57,7 +61,5 @@ pub async fn serve(
 
 async fn refuse(mut stream: TcpStream) -> std::io::Result<u64> {
     stream.write_all(REFUSAL).await?;
-    stream.shutdown().await?;
-    // Closing with the request unread would reset the connection, and the answer with it.
-    tokio::io::copy(&mut stream, &mut sink()).await
+    linger(stream).await
 }

@@ -12,17 +12,11 @@ use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::{
-    link::Link,
-    pool::{LONGEST_TURN, Lease},
-};
+use super::{link::Link, pool::Lease};
 use crate::{
     Received,
     http1::{Framing, Step},
 };
-
-/// A body up to this size fits the buffers, so no HTTP/1 client can hold it up, and it needs no timer task.
-const SMALL: u64 = 32 * 1024;
 
 pub enum Source {
     Received(Received),
@@ -77,7 +71,6 @@ pub struct Download {
     /// None for a live stream.
     longest_silence: Option<Duration>,
     timer: Option<Pin<Box<Sleep>>>,
-    began: Instant,
     /// When the present wait for the origin began.
     waiting_since: Option<Instant>,
 }
@@ -88,25 +81,20 @@ impl Download {
             lease.end();
         } else if longest_silence.is_none() {
             lease.free_slot();
-        } else if body.left().exact().is_none_or(|length| length > SMALL) {
+        } else {
             lease.limit_turn();
         }
-        Self { body, lease, longest_silence, timer: None, began: Instant::now(), waiting_since: None }
+        Self { body, lease, longest_silence, timer: None, waiting_since: None }
     }
 
     fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Some(limit) = self.longest_silence else { return Poll::Pending };
-        let end_of_silence = *self.waiting_since.get_or_insert_with(Instant::now) + limit;
-        let end_of_turn = Some(self.began + LONGEST_TURN).filter(|end| self.lease.has_slot() && *end < end_of_silence);
-        for deadline in end_of_turn.into_iter().chain([end_of_silence]) {
-            let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
-            if timer.deadline() != deadline {
-                timer.as_mut().reset(deadline);
-            }
-            ready!(timer.as_mut().poll(cx));
-            self.lease.free_slot();
+        let deadline = *self.waiting_since.get_or_insert_with(Instant::now) + limit;
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+        if timer.deadline() != deadline {
+            timer.as_mut().reset(deadline);
         }
-        Poll::Ready(())
+        timer.as_mut().poll(cx)
     }
 }
 

@@ -7,20 +7,31 @@ use parking_lot::Mutex;
 use super::Failure;
 
 const INTERVAL: Duration = Duration::from_secs(1);
+const RECENT: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct FailureLog {
-    last_line_and_skipped: Mutex<(Option<Instant>, u64)>,
+pub struct FailureLog(Mutex<Option<Line>>);
+
+struct Line {
+    written: Instant,
+    text: String,
+    skipped_since: u64,
 }
 
 impl FailureLog {
     pub fn report(&self, origin: &str, failure: &Failure) {
-        let (last_line, skipped) = &mut *self.last_line_and_skipped.lock();
-        if last_line.is_some_and(|at| at.elapsed() < INTERVAL) {
-            *skipped += 1;
-        } else {
-            tracing::warn!(origin, others_since_last_line = *skipped, "{failure}");
-            (*last_line, *skipped) = (Some(Instant::now()), 0);
+        match &mut *self.0.lock() {
+            Some(last) if last.written.elapsed() < INTERVAL => last.skipped_since += 1,
+            last => {
+                let others_since_last_line = last.as_ref().map_or(0, |last| last.skipped_since);
+                tracing::warn!(origin, others_since_last_line, "{failure}");
+                let text = format!("a request to the origin {origin} failed within the last minute: {failure}");
+                *last = Some(Line { written: Instant::now(), text, skipped_since: 0 });
+            }
         }
+    }
+
+    pub fn recent(&self) -> Option<String> {
+        self.0.lock().as_ref().filter(|last| last.written.elapsed() < RECENT).map(|last| last.text.clone())
     }
 }

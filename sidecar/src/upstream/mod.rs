@@ -20,7 +20,7 @@ pub use download::Download;
 use download::Source;
 pub use failure::Failure;
 use futures::FutureExt;
-use http::{Request, Response, StatusCode, Uri, Version, header};
+use http::{Method, Request, Response, StatusCode, Uri, Version, header};
 use larder_rules::origin::Transport;
 use link::{Link, Lost};
 pub use log::FailureLog;
@@ -48,8 +48,8 @@ impl Upstream {
     /// upload moves.
     pub async fn send(&self, mut request: Request<Upload>, patience: Duration) -> Result<Response<Download>, Failure> {
         let progress = request.body().progress();
-        let from_http2 = request.version() == Version::HTTP_2;
-        let grpc = from_http2 && is_grpc(request.headers());
+        let is_head = request.method() == Method::HEAD;
+        let grpc = request.version() == Version::HTTP_2 && is_grpc(request.headers());
         upload::await_continue(&mut request);
         let exchange = async {
             if grpc {
@@ -58,19 +58,17 @@ impl Upstream {
                 return Ok(self.download(response, Lease::of_stream(None, stream)));
             }
             let (mut slot, upload) = (self.pool.admit().await, progress.as_deref());
-            let (response, mut lease) = if self.transport.always_http2 {
+            let (response, lease) = if self.transport.always_http2 {
                 let head = pin!(self.for_head(upload, Box::pin(self.send_http2(request))));
                 let (response, stream) = in_turn(&mut slot, upload, head).await?;
                 (response, Lease::of_stream(slot, stream))
             } else {
                 let (response, link) = in_turn(&mut slot, upload, pin!(self.send_http1(request, upload))).await?;
-                let reusable = response.status() != StatusCode::SWITCHING_PROTOCOLS;
+                // Some apps send a body even for HEAD, and the next request would take it for its response.
+                let may_send_more = is_head && response.headers().get(header::CONTENT_LENGTH).is_none_or(|n| n != "0");
+                let reusable = response.status() != StatusCode::SWITCHING_PROTOCOLS && !may_send_more;
                 (response, Lease::new(slot, reusable.then_some((self.pool.clone(), link, progress.clone()))))
             };
-            // Such a client can keep even a small body from being read.
-            if from_http2 {
-                lease.limit_turn();
-            }
             Ok(self.download(response, lease))
         };
         until_silent((!grpc).then_some(patience), progress.as_deref(), pin!(exchange)).await
@@ -101,7 +99,7 @@ impl Upstream {
     ) -> Result<(Response<Source>, Link), Failure> {
         let is_usual = link::is_usual(&request);
         // The origin may be closing an idle connection just as it is reused. Only a safe request can then go again.
-        let is_repeatable = request.method().is_safe() && progress.is_none();
+        let is_repeatable = request.method().is_safe() && request.body().as_whole().is_some_and(<[u8]>::is_empty);
         let mut idle = self.pool.reuse(is_repeatable, is_usual);
         loop {
             let is_reused = idle.is_some();

@@ -100,10 +100,6 @@ impl Lease {
         self.link.as_mut().map(|(_, link, _)| link)
     }
 
-    pub fn has_slot(&self) -> bool {
-        self.slot.is_some()
-    }
-
     pub fn free_slot(&mut self) {
         self.slot = None;
     }

@@ -107,3 +107,49 @@ async fn a_hit_has_the_same_fields_however_it_was_asked_for() {
         assert_eq!(usual.header("x-frame-options") == "DENY", !config.is_empty());
     }
 }
+
+#[tokio::test]
+async fn a_body_that_an_origin_sends_for_head_reaches_no_other_client() {
+    let (listener, url) = origin::raw().await;
+    let cache = Cache::with(&url, "", &[]);
+    let (answer, mut app) = (cache.call("HEAD", "/").start(), Wire::accept(&listener).await);
+    app.head().await;
+    app.send("HTTP/1.1 200 OK\r\ncontent-length: 50\r\n\r\n").await;
+    assert_eq!([answer.await.unwrap().header("content-length"), app.rest().await], ["50", ""]);
+}
+
+#[tokio::test]
+async fn a_safe_request_with_a_body_is_not_sent_twice() {
+    let (listener, url) = origin::raw().await;
+    let cache = Cache::with(&url, "", &[]);
+    let mut client = Wire::connect(cache.address).await;
+    client.send(&format!("{}GET / HTTP/1.1\r\nhost: h\r\ncontent-length: 4\r\n\r\nonce", get("/"))).await;
+    let mut app = Wire::accept(&listener).await;
+    app.head().await;
+    app.send("HTTP/1.1 204 No Content\r\n\r\n").await;
+    app.until("once").await;
+    drop(app);
+    client.until("HTTP/1.1 502").await;
+}
+
+#[tokio::test]
+async fn input_after_the_last_request_does_not_destroy_its_response() {
+    let origin = Origin::start(|_| Reply::fresh("x".repeat(500_000) + "end")).await;
+    let cache = Cache::with_rule(&origin, "ttl: 1h");
+    for last in ["connection: close", "connection: close\r\nte: trailers"] {
+        let mut client = Wire::connect(cache.address).await;
+        client.send(&format!("GET / HTTP/1.1\r\nhost: h\r\n{last}\r\n\r\n{}", "\r\n".repeat(40_000))).await;
+        assert!(client.rest().await.contains("xend"), "{last}");
+    }
+}
+
+#[tokio::test]
+async fn an_empty_line_after_a_body_does_not_hold_up_the_end() {
+    let origin = echo().await;
+    let mut cache = Cache::with_rule(&origin, "ttl: 1h");
+    let mut client = Wire::connect(cache.address).await;
+    client.send("PUT /a HTTP/1.1\r\nhost: h\r\ncontent-length: 1\r\n\r\nb\r\n").await;
+    client.until("</a b>").await;
+    cache.stop();
+    assert_eq!(client.rest().await, "");
+}

@@ -1,5 +1,7 @@
 //! A TTL rule of Harper's site cache as a CacheRule.
 
+mod regex;
+
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -49,6 +51,7 @@ enum Operator {
 
 /// A valid rule, or the cause in Harper's own field names. `id` is that of a PUT's URL, and wins over the body's.
 pub fn rule(cache: &str, id: Option<&str>, harper: &Value) -> Result<RuleSource, String> {
+    refuse_misspelt_fields(harper)?;
     let config: TtlConfig = serde_path_to_error::deserialize(harper).map_err(|error| error.to_string())?;
     let ttl = match config.ttl.as_str() {
         "origin_expires" => "origin",
@@ -56,7 +59,8 @@ pub fn rule(cache: &str, id: Option<&str>, harper: &Value) -> Result<RuleSource,
         "no_cache" => "bypass",
         duration => duration,
     };
-    let mut spec = json!({ "cache": cache, "pathPatterns": config.path_patterns, "ttl": ttl });
+    let patterns: Vec<_> = config.path_patterns.iter().map(|pattern| regex::from_javascript(pattern)).collect();
+    let mut spec = json!({ "cache": cache, "pathPatterns": patterns, "ttl": ttl });
     let conditions: Vec<_> = config.additional_match_criteria.iter().flatten().map(condition).collect();
     let optional = [
         ("description", json!(config.description)),
@@ -80,6 +84,18 @@ pub fn rule(cache: &str, id: Option<&str>, harper: &Value) -> Result<RuleSource,
     let id = id.map(String::from).or(config.id.as_ref().and_then(text)).filter(|id| !id.is_empty());
     let name = id.map_or_else(|| format!("rule-{}", digest(&spec.to_string())), |id| object_name(&id));
     Ok(RuleSource { name, spec })
+}
+
+/// Harper's records have fields of its own, so unknown ones pass. But a rule that loses its criteria caches too much.
+fn refuse_misspelt_fields(harper: &Value) -> Result<(), String> {
+    for name in harper.as_object().into_iter().flat_map(|fields| fields.keys()).filter(|name| name.len() < 64) {
+        let is_near =
+            |known: &&str| name != known && strsim::jaro_winkler(&name.to_lowercase(), &known.to_lowercase()) > 0.9;
+        if let Some(known) = ["additionalMatchCriteria", "groupCode", "description"].into_iter().find(is_near) {
+            return Err(format!("unknown field {name:?}; did you mean {known}?"));
+        }
+    }
+    Ok(())
 }
 
 fn condition(criterion: &Criterion) -> Value {
@@ -132,6 +148,14 @@ mod tests {
         let conditions = json!([{ "query": "k", "operator": "NotContains", "values": ["a", "1"] }, { "header": "k", "operator": "Exists" }]);
         let spec = json!({ "cache": "c", "pathPatterns": harper["pathPatterns"], "ttl": "forever", "group": "g", "conditions": conditions });
         assert_eq!(rule("c", None, &harper), Ok(RuleSource { name: "a-1".into(), spec }));
+    }
+
+    #[test]
+    fn a_misspelt_field_is_refused_and_harpers_own_pass() {
+        let with = |field: &str| rule("c", None, &json!({ "pathPatterns": ["^/"], "ttl": "1h", field: [] })).err();
+        assert!(with("additionalMatchCritera").unwrap().ends_with("did you mean additionalMatchCriteria?"));
+        assert!(with("groupcode").unwrap().ends_with("did you mean groupCode?"));
+        assert_eq!(with("__updatedtime__"), None);
     }
 
     #[test]

@@ -1,0 +1,84 @@
+//! Keeps what may be a credential from the people who look into the cache. Only its name can tell.
+
+use serde_json::Value;
+
+/// Anywhere in a name.
+const PARTS: [&str; 10] =
+    ["auth", "cookie", "credential", "jwt", "key", "passw", "secret", "session", "signature", "token"];
+/// Too short to count within other words.
+const WORDS: [&str; 5] = ["otp", "pass", "pwd", "sid", "sig"];
+
+pub(crate) fn may_be_credential(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    let mut words = name.split(|c: char| !c.is_ascii_alphanumeric());
+    words.any(|word| match word {
+        "author" | "authors" | "keyword" | "keywords" => false,
+        _ => WORDS.contains(&word) || PARTS.iter().any(|part| word.contains(part)),
+    })
+}
+
+/// Its query parameters that may be credentials become short digests, which still tell the key apart.
+pub fn key_as_shown(key: &str) -> String {
+    let Some((start, rest)) = key.split_once('?') else { return key.into() };
+    let (query, end) = rest.split_at(rest.find(' ').unwrap_or(rest.len()));
+    format!("{start}?{}{end}", hide_in_form(query, &format!("hidden:{:.12}", blake3::hash(key.as_bytes()).to_hex())))
+}
+
+/// JSON and forms lose those values. Any other text is hidden whole if it so much as names a credential.
+pub fn body_as_shown(body: &[u8]) -> String {
+    let text = String::from_utf8_lossy(body);
+    let is_form = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"<{\"".contains(&byte));
+    match serde_json::from_slice(body) {
+        _ if !may_be_credential(&text) => text.into(),
+        Ok(json) => hide_in_json(json).to_string(),
+        Err(_) if is_form => hide_in_form(&text, "hidden"),
+        Err(_) => "hidden".into(),
+    }
+}
+
+fn hide_in_form(form: &str, stand_in: &str) -> String {
+    let pairs = form.split('&').map(|pair| match pair.split_once('=') {
+        Some((name, _)) if may_be_credential(name) => format!("{name}={stand_in}"),
+        _ => pair.to_owned(),
+    });
+    pairs.collect::<Vec<_>>().join("&")
+}
+
+fn hide_in_json(json: Value) -> Value {
+    let field = |(name, value): (String, Value)| {
+        let shown = if may_be_credential(&name) { "hidden".into() } else { hide_in_json(value) };
+        (name, shown)
+    };
+    match json {
+        Value::Object(fields) => fields.into_iter().map(field).collect(),
+        Value::Array(items) => items.into_iter().map(hide_in_json).collect(),
+        scalar => scalar,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_tell_credentials_from_ordinary_parameters() {
+        for name in ["Authorization", "x-jwt", "apiKey", "user_pwd", "sig", "X-Amz-Signature", "author_token"] {
+            assert!(may_be_credential(name), "{name}");
+        }
+        for name in ["author", "keywords", "design", "passenger", "side"] {
+            assert!(!may_be_credential(name), "{name}");
+        }
+    }
+
+    #[test]
+    fn a_body_shows_all_but_its_credentials() {
+        for (body, shown) in [
+            (r#"{ "q": "tea" }"#, r#"{ "q": "tea" }"#),
+            (r#"{"a": [{"apiKey": {"b": 1}}], "q": "key"}"#, r#"{"a":[{"apiKey":"hidden"}],"q":"key"}"#),
+            ("q=tea&password=x", "q=tea&password=hidden"),
+            ("<token>x</token>", "hidden"),
+        ] {
+            assert_eq!(body_as_shown(body.as_bytes()), shown);
+        }
+    }
+}
