@@ -73,6 +73,9 @@ pub fn normal_path(path: &str) -> Cow<'_, str> {
 /// Whether some server could read a segment as `.` or `..`: plain or encoded, between slashes or backslashes, or
 /// followed by the `;parameters` that servlet containers drop.
 pub fn has_dot_segments(path: &str) -> bool {
+    if !path.bytes().any(|byte| byte == b'.' || byte == b'%') {
+        return false;
+    }
     let once: Cow<'_, [u8]> = percent_decode(path.as_bytes()).into();
     let twice: Cow<'_, [u8]> = percent_decode(&once).into();
     twice.contains(&b'.')

@@ -120,28 +120,28 @@ impl Outcome {
     }
 
     pub fn cache_status(&self) -> HeaderValue {
-        let mut text = String::with_capacity(64);
-        text.push_str("larder");
-        match (self.forward, self.served) {
-            (Some(forward), _) => text.extend(["; fwd=", forward.as_str()]),
-            (None, Served::Hit | Served::Stale) => text.push_str("; hit"),
-            (None, _) => {}
-        }
-        if let Some(status) = self.origin_status {
-            text.extend(["; fwd-status=", status.as_str()]);
-        }
-        if let Some(ttl) = self.ttl {
-            text.extend(["; ttl=", itoa::Buffer::new().format(ttl)]);
-        }
-        if let Some(tier) = self.tier {
-            text.extend(["; tier=", tier_name(tier)]);
-        }
-        text.extend(self.stored.then_some("; stored"));
-        text.extend(self.collapsed.then_some("; collapsed"));
-        if let Some(reason) = self.reason {
-            text.extend(["; detail=", reason.as_str()]);
-        }
+        let mut text = Vec::with_capacity(64);
+        self.write_cache_status(&mut text);
         HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static("larder"))
+    }
+
+    pub(crate) fn write_cache_status(&self, out: &mut Vec<u8>) {
+        let mut add = |name: &str, value: Option<&str>| {
+            if let Some(value) = value {
+                out.extend_from_slice(name.as_bytes());
+                out.extend_from_slice(value.as_bytes());
+            }
+        };
+        let is_hit = self.forward.is_none() && matches!(self.served, Served::Hit | Served::Stale);
+        let mut digits = itoa::Buffer::new();
+        add("larder", Some(if is_hit { "; hit" } else { "" }));
+        add("; fwd=", self.forward.map(Forward::as_str));
+        add("; fwd-status=", self.origin_status.as_ref().map(StatusCode::as_str));
+        add("; ttl=", self.ttl.map(|ttl| digits.format(ttl)));
+        add("; tier=", self.tier.map(tier_name));
+        add("; stored", self.stored.then_some(""));
+        add("; collapsed", self.collapsed.then_some(""));
+        add("; detail=", self.reason.map(Reason::as_str));
     }
 }
 

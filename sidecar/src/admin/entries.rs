@@ -78,7 +78,7 @@ fn describe(sidecar: &Sidecar, binding: &Binding, key: &Key, entry: &Entry, with
         "size": entry.body.length(),
         "fetched_at": fetched.as_secs(),
         "expires_at": expires.as_secs(),
-        "headers": fields(&entry.headers),
+        "headers": fields(&entry.headers.to_map()),
     });
     if let (true, Payload::Memory(body)) = (with_content, &entry.body) {
         match String::from_utf8_lossy(body) {

@@ -64,7 +64,8 @@ fn fields(out: &mut Vec<u8>, headers: &HeaderMap, extent: Extent) {
     }
 }
 
-fn field(out: &mut Vec<u8>, name: &str, value: &[u8]) {
+#[inline]
+pub fn field(out: &mut Vec<u8>, name: &str, value: &[u8]) {
     out.extend_from_slice(name.as_bytes());
     out.extend_from_slice(b": ");
     out.extend_from_slice(value);

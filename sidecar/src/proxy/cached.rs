@@ -28,8 +28,7 @@ const MAX_WAITS: usize = 3;
 /// answers, and never joining it would end coalescing under a steady flow of invalidations.
 const DOUBTFUL_WAIT: Duration = Duration::from_millis(100);
 
-pub async fn serve(sidecar: &Arc<Sidecar>, wanted: Wanted) -> Answer {
-    let lookup = Lookup::in_memory(sidecar, &wanted);
+pub async fn serve(sidecar: &Arc<Sidecar>, wanted: Wanted, lookup: Lookup) -> Answer {
     match lookup.held().filter(|held| held.is_fresh_for(&wanted)) {
         Some(held) => from_entry(&wanted, held, Outcome::new(Served::Hit, None, None)),
         None => Box::pin(serve_without_hit(sidecar, Arc::new(wanted), lookup)).await,
@@ -58,7 +57,7 @@ async fn serve_without_hit(sidecar: &Arc<Sidecar>, wanted: Arc<Wanted>, mut look
 
 fn from_entry(wanted: &Wanted, held: &Held, outcome: Outcome) -> Answer {
     let response = respond::stored(wanted, &held.entry, Some(held.condition.resident));
-    Answer { response, outcome: Outcome { ttl: Some(held.condition.ttl()), tier: Some(held.tier), ..outcome } }
+    Answer { response, outcome: held.outcome(outcome) }
 }
 
 fn refresh_in_background(sidecar: &Arc<Sidecar>, wanted: &Arc<Wanted>, lookup: &Lookup) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderName, HeaderValue, Response, request::Parts};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, request::Parts};
 use larder_rules::{Config, Route, Ttl};
 use percent_encoding::{CONTROLS, percent_encode};
 
@@ -10,7 +10,7 @@ use super::Answer;
 use crate::{
     Body, Sidecar,
     active::{Active, OwnHeaders},
-    outcome::Served,
+    outcome::{Outcome, Served},
     semantics::tags::CACHE_GROUP_INVALIDATION,
 };
 
@@ -52,8 +52,7 @@ pub fn finish(
     debug: Option<Debug>,
 ) -> Response<Body> {
     let Answer { mut response, outcome } = answer;
-    sidecar.metrics.count_request(rule, &outcome);
-    tracing::debug!(status = response.status().as_u16(), rule = rule.map(|name| &**name), ?outcome, "answered");
+    record(sidecar, rule, response.status(), &outcome);
     let headers = response.headers_mut();
     // Entries are stored without them.
     if outcome.served != Served::Hit && active.version.is_some() {
@@ -75,6 +74,11 @@ pub fn finish(
         }
     }
     response
+}
+
+pub fn record(sidecar: &Sidecar, rule: Option<&Arc<str>>, status: StatusCode, outcome: &Outcome) {
+    sidecar.metrics.count_request(rule, outcome);
+    tracing::debug!(status = status.as_u16(), rule = rule.map(|name| &**name), ?outcome, "answered");
 }
 
 pub fn hide_tags(config: &Config, headers: &mut HeaderMap) {

@@ -129,9 +129,8 @@ impl Fill {
         // The old tags stay, so that a purge of one of them during this fetch is not lost.
         match self.judge(stale.meta.status, &mut headers, &stale.meta.subject, arrival) {
             Ok(meta) => {
-                let entry = Arc::new(Entry::new(meta, headers, stale.body.clone(), || {
-                    stale.headers.get(header::ETAG).cloned()
-                }));
+                let entry =
+                    Arc::new(Entry::new(meta, headers, stale.body.clone(), || stale.headers.get(&header::ETAG)));
                 let stored = self.store(&entry);
                 self.share(Shared { content: Content::Whole(entry), revalidated: true, stored, found_in: None });
             }
@@ -211,8 +210,8 @@ impl Fill {
         for name in [header::SET_COOKIE, header::AGE, CACHE_GROUP_INVALIDATION] {
             headers.remove(name);
         }
-        if let Ok(now) = HeaderValue::try_from(httpdate::fmt_http_date(arrival.at)) {
-            headers.entry(header::DATE).or_insert(now);
+        if !headers.contains_key(header::DATE) {
+            headers.extend(httpdate::fmt_http_date(arrival.at).parse().map(|now| (header::DATE, now)));
         }
         let (began, received) = (self.ticket.flight.began, self.sidecar.clock.now());
         let standing = Standing::since(began);

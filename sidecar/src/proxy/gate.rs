@@ -41,8 +41,8 @@ pub async fn pass(
         let is_protected =
             gate.access.protect_traffic && !config.reserved_paths.iter().any(|reserved| reserved == path);
         if route.is_some() || is_protected {
-            let admitted =
-                gate.users.admit(&mut parts.headers, if route.is_some() { Role::Admin } else { Role::User }).await;
+            let role = if route.is_some() { Role::Admin } else { Role::User };
+            let admitted = Box::pin(gate.users.admit(&mut parts.headers, role)).await;
             admitted.map_err(|denial| own(denial.response(), denial.reason()))?;
         }
         if let Some(route) = route {

@@ -83,6 +83,11 @@ impl Held {
         }
     }
 
+    /// With what is known of this entry.
+    pub fn outcome(&self, outcome: Outcome) -> Outcome {
+        Outcome { ttl: Some(self.condition.ttl()), tier: Some(self.tier), ..outcome }
+    }
+
     pub fn is_fresh_for(&self, wanted: &Wanted) -> bool {
         self.condition.stale_for.is_none() && !self.is_refused_by_client(wanted)
     }

@@ -8,6 +8,7 @@ mod fill;
 mod forward;
 mod gate;
 mod lookup;
+mod plain;
 mod plant;
 mod pump;
 mod respond;
@@ -23,8 +24,10 @@ use admit::Inbound;
 use bytes::Bytes;
 use controls::Controls;
 use gate::Passed;
-use http::{Method, Request, Response, header, request::Parts};
+use http::{Method, Request, Response, StatusCode, header, request::Parts};
 use larder_rules::{Binding, Route, Unmatched};
+use lookup::Lookup;
+pub use plain::PlainHit;
 pub(crate) use plant::Seedling;
 pub(crate) use wanted::Wanted;
 
@@ -49,7 +52,13 @@ impl Answer {
     }
 }
 
-pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<Received>) -> Response<Body> {
+pub enum Reply {
+    Plain(PlainHit),
+    Full(Response<Body>),
+}
+
+/// The reply is a plain hit only for a caller that `takes_plain`.
+pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<Received>, takes_plain: bool) -> Reply {
     let active = sidecar.active.load_full();
     let passed = match admit::admit(request, client) {
         Ok((inbound, body)) => gate::pass(sidecar, &active, client, inbound, body).await,
@@ -57,20 +66,16 @@ pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<Re
     };
     let Passed { mut inbound, body, origin } = match passed {
         Ok(passed) => passed,
-        Err(answer) => return explain::finish(sidecar, &active, None, answer, None),
+        Err(answer) => return Reply::Full(explain::finish(sidecar, &active, None, answer, None)),
     };
     let controls = Controls::take(&active, &mut inbound.parts.headers);
     let (policy, request) = (&active.policy, (&inbound.parts).into());
     let route = origin.map_or_else(|| policy.route(request), |origin| policy.route_to(origin, request));
     if !policy.config.origins[route.origin_index].allows(inbound.parts.uri.path()) {
-        return explain::finish(
-            sidecar,
-            &active,
-            None,
-            gate::forbidden("this path is not among the origin's allowedPaths"),
-            None,
-        );
+        let refusal = gate::forbidden("this path is not among the origin's allowedPaths");
+        return Reply::Full(explain::finish(sidecar, &active, None, refusal, None));
     }
+    let rule = route.matched.ok().map(|found| found.name);
     let mut debug = controls.debug.then(|| explain::Debug::new(&active, &inbound.parts, &route));
     let answer = match cacheable(sidecar, &active, &route, &inbound, &body, controls) {
         Ok(binding) => match wanted::read_query_body(&active, binding, &inbound.parts, body).await {
@@ -78,11 +83,19 @@ pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<Re
                 let mut wanted = Wanted::new(active.clone(), binding.clone(), inbound.parts, body, controls);
                 wanted.live_stamp = sidecar.live.stamp();
                 debug.iter_mut().for_each(|debug| debug.key = Some(wanted.key.text.clone()));
-                cached::serve(sidecar, wanted).await
+                let lookup = Lookup::in_memory(sidecar, &wanted);
+                if takes_plain
+                    && debug.is_none()
+                    && let Some(hit) = PlainHit::of(&wanted, &lookup)
+                {
+                    explain::record(sidecar, rule, StatusCode::OK, &hit.outcome);
+                    return Reply::Plain(hit);
+                }
+                cached::serve(sidecar, wanted, lookup).await
             }
             Err(wanted::Unread::TooLarge(upload)) => {
                 let outcome = Outcome::bypass(Reason::RequestBody);
-                writes::pass(sidecar, &active, route.origin_index, inbound, upload, outcome).await
+                Box::pin(writes::pass(sidecar, &active, route.origin_index, inbound, upload, outcome)).await
             }
             Err(wanted::Unread::Failed(failure)) => {
                 Answer::failure(&failure, Outcome::new(Served::NoCache, None, None))
@@ -93,16 +106,17 @@ pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<Re
             if inbound.parts.method.is_safe() || is_grpc(&inbound.parts.headers) {
                 forward::pass(sidecar, &active, route.origin_index, inbound, upload, outcome).await
             } else {
-                writes::pass(sidecar, &active, route.origin_index, inbound, upload, outcome).await
+                Box::pin(writes::pass(sidecar, &active, route.origin_index, inbound, upload, outcome)).await
             }
         }
     };
-    explain::finish(sidecar, &active, route.matched.ok().map(|found| found.name), answer, debug)
+    Reply::Full(explain::finish(sidecar, &active, rule, answer, debug))
 }
 
 /// Answers a request of the sidecar's own, which counts in no metric.
 pub(crate) async fn serve_internally(sidecar: &Arc<Sidecar>, wanted: Wanted) -> (Response<Body>, Outcome) {
-    let Answer { response, outcome } = cached::serve(sidecar, wanted).await;
+    let lookup = Lookup::in_memory(sidecar, &wanted);
+    let Answer { response, outcome } = cached::serve(sidecar, wanted, lookup).await;
     (response, outcome)
 }
 

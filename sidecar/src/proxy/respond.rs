@@ -27,16 +27,16 @@ pub fn plain(status: StatusCode, text: &str) -> Response<Body> {
 
 /// `resident` is its time in the cache; none if it has just arrived.
 pub fn stored(wanted: &Wanted, entry: &Entry, resident: Option<Duration>) -> Response<Body> {
-    shared(wanted, &entry.meta, &entry.headers, entry.body.open(), resident)
+    shared(wanted, &entry.meta, entry.headers.to_map(), entry.body.open(), resident)
 }
 
 pub fn arriving(wanted: &Wanted, meta: &Meta, headers: &HeaderMap, body: Body) -> Response<Body> {
-    shared(wanted, meta, headers, body, None)
+    shared(wanted, meta, headers.clone(), body, None)
 }
 
-fn shared(wanted: &Wanted, meta: &Meta, headers: &HeaderMap, body: Body, resident: Option<Duration>) -> Response<Body> {
+fn shared(wanted: &Wanted, meta: &Meta, headers: HeaderMap, body: Body, resident: Option<Duration>) -> Response<Body> {
     let mut response = Response::new(body);
-    (*response.status_mut(), *response.headers_mut()) = (meta.status, headers.clone());
+    (*response.status_mut(), *response.headers_mut()) = (meta.status, headers);
     let headers = response.headers_mut();
     let age = (meta.freshness.initial_age + resident.unwrap_or_default()).as_secs();
     if resident.is_some() || age > 0 {

@@ -214,11 +214,11 @@ impl Wanted {
 }
 
 fn add_validators(headers: &mut HeaderMap, stale: &Entry) {
-    if let Some(tag) = stale.headers.get(header::ETAG).filter(|_| !stale.own_etag) {
-        headers.insert(header::IF_NONE_MATCH, tag.clone());
+    if let Some(tag) = stale.headers.get(&header::ETAG).filter(|_| !stale.own_etag) {
+        headers.insert(header::IF_NONE_MATCH, tag);
     }
-    if let Some(date) = stale.headers.get(header::LAST_MODIFIED) {
-        headers.insert(header::IF_MODIFIED_SINCE, date.clone());
+    if let Some(date) = stale.headers.get(&header::LAST_MODIFIED) {
+        headers.insert(header::IF_MODIFIED_SINCE, date);
     }
 }
 

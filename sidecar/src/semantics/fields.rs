@@ -2,7 +2,6 @@
 
 use std::time::SystemTime;
 
-use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 /// The members of a comma-separated field over all its lines. Commas within quotes separate nothing.
@@ -94,18 +93,6 @@ pub fn updated(stored: &HeaderMap, update: &HeaderMap) -> HeaderMap {
     let kept = stored.iter().filter(|(name, _)| !replaced(name) && *name != header::DATE);
     let fields = kept.chain(update.iter().filter(|(name, _)| replaced(name)));
     fields.map(|(name, value)| (name.clone(), value.clone())).collect()
-}
-
-/// A copy in one small allocation. The values that hyper parses pin its whole read buffer.
-pub fn compacted(headers: &HeaderMap) -> HeaderMap {
-    let mut buffer = BytesMut::with_capacity(headers.values().map(HeaderValue::len).sum());
-    headers.values().for_each(|value| buffer.extend_from_slice(value.as_bytes()));
-    let mut buffer: Bytes = buffer.freeze();
-    let mut compact = HeaderMap::with_capacity(headers.len());
-    for (name, value) in headers {
-        compact.append(name, HeaderValue::from_maybe_shared(buffer.split_to(value.len())).unwrap_or(value.clone()));
-    }
-    compact
 }
 
 #[cfg(test)]

@@ -1,13 +1,12 @@
 //! One client connection, from its first request to its end.
 
 use std::{
-    convert::Infallible,
     pin::pin,
     sync::{Arc, LazyLock, OnceLock},
     time::Duration,
 };
 
-use http::{HeaderValue, Request, Response, StatusCode, Version, header};
+use http::{HeaderValue, Request, StatusCode, Version, header};
 use hyper::{body::Incoming, service::service_fn};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
@@ -22,7 +21,11 @@ use super::{
     socket::{Socket, WRITE_TIMEOUT},
     stall::Watched,
 };
-use crate::{Body, Received, Sidecar, http1::MAX_HEAD_BYTES, proxy};
+use crate::{
+    Received, Sidecar,
+    http1::MAX_HEAD_BYTES,
+    proxy::{self, Reply},
+};
 
 const MAX_STREAMS: u32 = 128;
 pub const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
@@ -63,7 +66,12 @@ impl Connection {
     async fn serve_with_hyper(self: Arc<Self>, socket: Socket) {
         let service = service_fn(|request: Request<Incoming>| {
             let connection = self.clone();
-            async move { Ok::<_, Infallible>(connection.answer(request.map(Received::Streamed)).await) }
+            async move {
+                match connection.answer(request.map(Received::Streamed), false).await {
+                    Reply::Full(response) => Ok(response),
+                    Reply::Plain(_) => Err("a plain hit, which hyper cannot send"),
+                }
+            }
         });
         let mut connection = pin!(HYPER.serve_connection_with_upgrades(TokioIo::new(socket), service));
         let silent = async {
@@ -88,10 +96,14 @@ impl Connection {
         let _ = connection.await;
     }
 
-    pub async fn answer(&self, request: Request<Received>) -> Response<Body> {
+    pub async fn answer(&self, request: Request<Received>, takes_plain: bool) -> Reply {
         let version = *self.version.get_or_init(|| request.version());
-        let line = self.sidecar.active.load().policy.config.access_log.then(|| Line::begin(&request));
-        let mut response = proxy::handle(&self.sidecar, &self.client, request).await;
+        let line = self.sidecar.active.load().policy.config.access_log.then(|| Box::new(Line::begin(&request)));
+        let takes_plain = takes_plain && line.is_none() && !self.drain.closing.is_cancelled();
+        let mut response = match proxy::handle(&self.sidecar, &self.client, request, takes_plain).await {
+            Reply::Full(response) => response,
+            plain => return plain,
+        };
         if let Some(line) = line {
             line.write(&self.client.address, &response);
         }
@@ -102,6 +114,6 @@ impl Connection {
         if closes && self.drain.closing.is_cancelled() {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
-        response
+        Reply::Full(response)
     }
 }

@@ -1,6 +1,7 @@
 //! Serves a connection's requests for as long as they are usual ones, as [`crate::http1`] has it.
 
 use std::{
+    cell::Cell,
     io,
     pin::{Pin, pin},
     time::Duration,
@@ -24,6 +25,7 @@ use crate::{
         read::{self, Untaken},
         write::{self, Extent, USUAL_HEAD},
     },
+    proxy::{PlainHit, Reply},
     semantics::fields::{has_member, number},
 };
 
@@ -63,12 +65,17 @@ pub async fn serve(connection: &Connection, socket: Socket) -> Option<Socket> {
         };
         let is_head = request.method() == Method::HEAD;
         let is_last = has_member(request.headers(), &header::CONNECTION, "close");
-        let mut response = unless_gone(&mut wire, pin!(connection.answer(request.map(Received::Whole)))).await.ok()?;
-        if is_last {
-            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        let reply = unless_gone(&mut wire, pin!(connection.answer(request.map(Received::Whole), !is_last))).await;
+        match reply.ok()? {
+            Reply::Plain(hit) => send_plain(&mut wire, hit).await.ok()?,
+            Reply::Full(mut response) => {
+                if is_last {
+                    response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+                }
+                let is_last = has_member(response.headers(), &header::CONNECTION, "close");
+                send(&mut wire, response, is_head).await.ok().filter(|()| !is_last)?;
+            }
         }
-        let is_last = has_member(response.headers(), &header::CONNECTION, "close");
-        send(&mut wire, response, is_head).await.ok().filter(|()| !is_last)?;
         silence.as_mut().reset(Instant::now() + IDLE_TIMEOUT);
     }
 }
@@ -94,6 +101,22 @@ async fn unless_gone<T>(wire: &mut Wire<Socket>, mut work: Pin<&mut impl Future<
             more = wire.more(), if is_listening => more?.then_some(()).ok_or(io::ErrorKind::ConnectionAborted)?,
         }
     }
+}
+
+async fn send_plain(wire: &mut Wire<Socket>, hit: PlainHit) -> io::Result<()> {
+    thread_local! {
+        /// Used again and again, so that it stays in the processor's cache.
+        static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+    }
+    let mut out = SPARE.take();
+    let mut body = hit.write(&mut out);
+    if out.len() + body.len() <= GATHERED {
+        out.extend_from_slice(&std::mem::take(&mut body));
+    }
+    wire.send(&out, &body).await?;
+    out.clear();
+    SPARE.set(out);
+    Ok(())
 }
 
 /// What the head says of the body, and whether one follows.

@@ -10,6 +10,8 @@ use bytes::Bytes;
 #[derive(Debug, Default)]
 pub struct Budget {
     used: AtomicU64,
+    /// What entries take besides their bodies.
+    overhead: AtomicU64,
     limit: AtomicU64,
 }
 
@@ -25,6 +27,24 @@ impl Budget {
     pub fn open(self: &Arc<Self>) -> Charge {
         Charge { budget: self.clone(), bytes: 0 }
     }
+
+    /// It is never refused, but leaves less for bodies.
+    pub fn add_overhead(self: &Arc<Self>, bytes: u64) -> Overhead {
+        self.overhead.fetch_add(bytes, Relaxed);
+        Overhead { budget: self.clone(), bytes }
+    }
+}
+
+#[derive(Debug)]
+pub struct Overhead {
+    budget: Arc<Budget>,
+    bytes: u64,
+}
+
+impl Drop for Overhead {
+    fn drop(&mut self) {
+        self.budget.overhead.fetch_sub(self.bytes, Relaxed);
+    }
 }
 
 /// A share of the budget, which goes back when this is dropped.
@@ -37,7 +57,7 @@ pub struct Charge {
 impl Charge {
     /// Changes the share, unless that would take the budget over its limit.
     pub fn resize(&mut self, bytes: u64) -> bool {
-        let limit = self.budget.limit.load(Relaxed);
+        let limit = self.budget.limit.load(Relaxed).saturating_sub(self.budget.overhead.load(Relaxed));
         let resized =
             |used: u64| Some(used - self.bytes + bytes).filter(|total| bytes <= self.bytes || *total <= limit);
         let granted = self.budget.used.fetch_update(Relaxed, Relaxed, resized).is_ok();

@@ -2,7 +2,7 @@
 
 use std::{
     hash::{Hash, Hasher},
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
@@ -14,12 +14,15 @@ use larder_rules::{
     subject::Subject,
 };
 
-use super::invalidations::{Invalidations, Standing};
+use super::{
+    budget::Overhead,
+    invalidations::{Invalidations, Standing},
+    lines::Lines,
+};
 use crate::{
     Body,
     clock::Moment,
     semantics::{
-        fields::compacted,
         freshness::{Freshness, Terms},
         storability::Credentials,
         vary::Variant,
@@ -34,6 +37,12 @@ pub struct Key {
     pub text: String,
     /// Of a POST, for people to see. It plays no part in comparing keys, since the text has its digest.
     pub request_body: Option<Bytes>,
+}
+
+impl Key {
+    pub(super) fn weight(&self) -> usize {
+        self.text.len() + self.request_body.as_ref().map_or(0, Bytes::len)
+    }
 }
 
 impl PartialEq for Key {
@@ -142,10 +151,12 @@ impl Payload {
 pub struct Entry {
     pub meta: Arc<Meta>,
     /// As clients get them, but for Age.
-    pub headers: HeaderMap,
+    pub headers: Lines,
     pub body: Payload,
     /// Whether the ETag is the cache's own, and so means nothing to the origin.
     pub own_etag: bool,
+    /// Set once it is in the memory tier.
+    pub(super) overhead: OnceLock<Overhead>,
 }
 
 impl Entry {
@@ -163,7 +174,7 @@ impl Entry {
         if own_etag && let Some(tag) = tag() {
             headers.insert(header::ETAG, tag);
         }
-        Self { meta, headers: compacted(&headers), body, own_etag }
+        Self { meta, headers: Lines::of(&headers), body, own_etag, overhead: OnceLock::new() }
     }
 
     /// An ETag from the content alone, so that every pod gives the same.
@@ -173,7 +184,7 @@ impl Entry {
 
     /// The headers as the origin sent them, as far as they were stored.
     pub fn origin_headers(&self) -> HeaderMap {
-        let mut headers = self.headers.clone();
+        let mut headers = self.headers.to_map();
         if self.own_etag {
             headers.remove(header::ETAG);
         }
@@ -182,13 +193,11 @@ impl Entry {
 
     /// About what it takes in memory.
     pub fn weight(&self) -> usize {
-        const STRUCTURES: usize = 800;
-        const PER_FIELD: usize = 120;
-        let values: usize = self.headers.values().map(HeaderValue::len).sum();
-        STRUCTURES
-            + PER_FIELD * self.headers.capacity()
-            + values
-            + self.meta.subject.size()
-            + self.body.length() as usize
+        self.weight_without_body() + self.body.length() as usize
+    }
+
+    pub(super) fn weight_without_body(&self) -> usize {
+        const STRUCTURES: usize = 1100;
+        STRUCTURES + self.headers.as_bytes().len() + self.meta.subject.size()
     }
 }

@@ -36,9 +36,7 @@ struct Shelf {
 impl Shelf {
     fn new(limits: Limits) -> Self {
         let weigh = |key: &Key, variants: &Variants| {
-            let bytes = key.text.capacity()
-                + key.request_body.as_ref().map_or(0, |body| body.len())
-                + variants.iter().map(|entry| entry.weight()).sum::<usize>();
+            let bytes = key.weight() + variants.iter().map(|entry| entry.weight()).sum::<usize>();
             u32::try_from(bytes).unwrap_or(u32::MAX)
         };
         Self { entries: Cache::builder().max_capacity(Self::capacity(limits)).weigher(weigh).build(), limits }
@@ -82,6 +80,7 @@ impl Memory {
 
     /// Stores an entry in place of the variants that it `replaces`, unless one of them was fetched later.
     pub fn insert(&self, key: &Key, entry: Arc<Entry>, replaces: impl Fn(&Entry) -> bool) {
+        entry.overhead.get_or_init(|| self.budget.add_overhead((key.weight() + entry.weight_without_body()) as u64));
         let mut room = Shelf::capacity(self.limits()).saturating_sub(entry.weight() as u64) / 2;
         self.update(key, |variants| {
             if variants.iter().any(|old| old.meta.began > entry.meta.began && replaces(old)) {

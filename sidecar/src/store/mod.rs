@@ -4,6 +4,7 @@ pub mod budget;
 pub mod entry;
 pub mod flights;
 pub mod invalidations;
+mod lines;
 pub mod memory;
 #[cfg(target_os = "linux")]
 pub mod sealed;

@@ -67,7 +67,7 @@ impl EntryHead {
         let text = |value: &HeaderValue| value.as_bytes().iter().copied().map(char::from).collect();
         Self {
             status: meta.status.as_u16(),
-            headers: entry.headers.iter().map(|(name, value)| (name.to_string(), text(value))).collect(),
+            headers: entry.headers.to_map().iter().map(|(name, value)| (name.to_string(), text(value))).collect(),
             own_etag: entry.own_etag,
             freshness: meta.freshness,
             variant: meta.variant.clone(),
@@ -87,7 +87,9 @@ impl EntryHead {
         let Self { freshness, variant, tolerates, subject, .. } = self;
         let (status, standing) = (StatusCode::from_u16(self.status).ok()?, Standing::since(began));
         let meta = Meta { status, freshness, variant, tolerates, subject, began, standing, received };
-        Some(Entry { meta: Arc::new(meta), headers, body, own_etag: self.own_etag })
+        let mut entry = Entry::new(Arc::new(meta), headers, body, || None);
+        entry.own_etag = self.own_etag;
+        Some(entry)
     }
 }
 
@@ -130,7 +132,7 @@ mod tests {
         let Some((Head::Entry(head), b"body")) = decode(&name, &record) else { panic!("it does not open") };
         assert_eq!(serde_json::json!({ "entry": head }), serde_json::from_str::<serde_json::Value>(FORMAT_1).unwrap());
         let entry = head.into_entry(Payload::Memory("body".into()), Duration::ZERO, 0).unwrap();
-        assert_eq!(entry.headers["x-name"].as_bytes(), b"Zo\xeb");
+        assert_eq!(entry.headers.to_map()["x-name"].as_bytes(), b"Zo\xeb");
         assert!(decode(&blake3::hash(b"another key"), &record).is_none());
         for at in 0..record.len() {
             let mut damaged = record.clone();

@@ -90,8 +90,8 @@ async fn what_an_origin_sends_past_its_response_reaches_no_other_client() {
 
 #[tokio::test]
 async fn a_hit_has_the_same_fields_however_it_was_asked_for() {
-    let inner = [("x-larder-cache", "stale"), ("cache-status", "inner; hit"), ("x-frame-options", "SAMEORIGIN")];
-    for (extra, config) in [(0, ""), (3, ""), (3, "responseHeaders: {x-frame-options: DENY}")] {
+    let inner = [("cache-status", "inner; hit"), ("x-larder-cache", "stale"), ("x-frame-options", "SAMEORIGIN")];
+    for (extra, config) in [(0, ""), (1, ""), (3, ""), (3, "responseHeaders: {x-frame-options: DENY}")] {
         let page = || Reply::fresh("page").header("link", "</a>").header("link", "</b>");
         let reply = move || inner[..extra].iter().fold(page(), |reply, (name, value)| reply.header(name, *value));
         let origin = Origin::start(move |_| reply()).await;
@@ -100,7 +100,8 @@ async fn a_hit_has_the_same_fields_however_it_was_asked_for() {
         let (usual, http2) = (cache.get("/").await, cache.get("/").http2().await);
         assert_eq!([usual.summary(), usual.header("link")], ["hit page", "</a>, </b>"]);
         for name in usual.headers.keys().chain(http2.headers.keys()) {
-            let lines = |answer: &Answer| answer.headers.get_all(name).iter().count();
+            // A second may pass between them.
+            let lines = |answer: &Answer| answer.header(name.as_str()).replace(char::is_numeric, "");
             assert_eq!(lines(&usual), lines(&http2), "{name}");
         }
         assert_eq!(usual.header("cache-status").starts_with("inner; hit, larder; hit"), extra > 0);

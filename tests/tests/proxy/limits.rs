@@ -68,6 +68,27 @@ async fn churn_stays_within_the_budget_and_a_full_cache_still_takes_what_is_want
 }
 
 #[tokio::test]
+async fn what_small_entries_take_besides_their_bodies_counts_against_fills_too() {
+    let origin = Origin::manual().await;
+    let cache = Cache::with(&origin.url(), "storage: {memory: {size: 100k}}", &["ttl: 1h"]);
+    for at in 0..50 {
+        let answer = cache.get(&format!("/small/{at}")).start();
+        origin.next().await.answer(Reply::fresh(""));
+        answer.await.unwrap();
+    }
+    let mut stalled = Vec::new();
+    for at in 0..5 {
+        let client = tokio::spawn(cache.get(&format!("/{at}")).open());
+        let feed = origin.next().await.stream(Reply::fresh("").header("content-length", "20000"));
+        feed.send("x").await;
+        stalled.push((feed, soon(client).await.unwrap().unwrap()));
+    }
+    let [stored, fills] =
+        [cache.metric("larder_memory_stored_bytes", &[]).await, cache.metric("larder_memory_body_bytes", &[]).await];
+    assert!(stored > 50_000.0 && fills > 0.0 && stored + fills <= 100_000.0, "{stored} {fills}");
+}
+
+#[tokio::test]
 async fn stalled_fills_count_against_the_budget_and_the_rest_pass_through() {
     let origin = Origin::manual().await;
     let cache = Cache::with(&origin.url(), "storage: {memory: {size: 1M}}", &["ttl: 1h"]);

@@ -11,8 +11,8 @@ use crate::{
     usage,
 };
 
-const ROUNDS: usize = 5;
-const SECONDS: u32 = 2;
+const ROUNDS: usize = 9;
+const SECONDS: u32 = 1;
 const CONNECTIONS: usize = 64;
 const PEERS: [(&str, Kind); 4] =
     [("Larder", LARDER), ("nginx", Kind::Nginx), ("HAProxy", Kind::HaProxy), ("Varnish", Kind::Varnish)];

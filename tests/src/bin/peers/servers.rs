@@ -55,7 +55,7 @@ fn nginx(at: &str, http: &str) -> (String, String) {
         ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {at}/{kind};"));
     let config = format!(
         "daemon off; worker_processes 1; pid {at}/pid; worker_rlimit_nofile 8192; events {{ worker_connections 4096; }}
-        http {{ access_log off; sendfile on; tcp_nopush on; open_file_cache max=1000; keepalive_requests 100000000; {} {http} }}",
+        http {{ access_log off; sendfile on; open_file_cache max=1000; keepalive_requests 100000000; {} {http} }}",
         paths.concat()
     );
     (config, format!("nginx -e stderr -c {at}/config"))

@@ -1,0 +1,57 @@
+//! The commonest answer: a fresh entry, whole and as it is stored. It goes from the entry to the socket without ever
+//! being a `Response`, and must read just as [`super::respond`] and [`super::explain`] would make it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Method, StatusCode};
+
+use super::{lookup::Lookup, wanted::Wanted};
+use crate::{
+    active::Active,
+    http1::write::field,
+    outcome::{Outcome, Served},
+    semantics::conditional::ANSWERED_HERE,
+    store::entry::{Entry, Payload},
+};
+
+pub struct PlainHit {
+    entry: Arc<Entry>,
+    active: Arc<Active>,
+    age: u64,
+    pub(super) outcome: Outcome,
+}
+
+impl PlainHit {
+    pub(super) fn of(wanted: &Wanted, lookup: &Lookup) -> Option<Self> {
+        let held = lookup.held().filter(|held| held.is_fresh_for(wanted))?;
+        let (entry, config) = (&held.entry, &wanted.active.policy.config);
+        let is_whole = wanted.parts.method == Method::GET
+            && !wanted.parts.headers.keys().any(|name| ANSWERED_HERE.contains(name))
+            && entry.meta.status == StatusCode::OK
+            && matches!(entry.body, Payload::Memory(_));
+        let is_as_stored = wanted.rule().cache_control.is_none()
+            && config.live.is_none()
+            && config.response_headers.is_empty()
+            && !entry.headers.has_result(&wanted.active.names.result);
+        (is_whole && is_as_stored).then(|| Self {
+            entry: entry.clone(),
+            active: wanted.active.clone(),
+            age: (entry.meta.freshness.initial_age + held.condition.resident).as_secs(),
+            outcome: held.outcome(Outcome::new(Served::Hit, None, None)),
+        })
+    }
+
+    /// Adds the head to `out`, and gives the body.
+    pub fn write(self, out: &mut Vec<u8>) -> Bytes {
+        out.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+        out.extend_from_slice(self.entry.headers.as_bytes());
+        field(out, "age", itoa::Buffer::new().format(self.age).as_bytes());
+        out.extend_from_slice(b"cache-status: ");
+        self.outcome.write_cache_status(out);
+        out.extend_from_slice(b"\r\n");
+        field(out, self.active.names.result.as_str(), self.outcome.served.as_str().as_bytes());
+        out.extend_from_slice(b"\r\n");
+        if let Payload::Memory(body) = &self.entry.body { body.clone() } else { Bytes::new() }
+    }
+}
