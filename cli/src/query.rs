@@ -53,7 +53,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         };
         sidecar.entries(None, options.content, add).await.with_context(|| sidecar.name())?;
     }
-    let names: Vec<String> = statement.column_names().into_iter().map(String::from).collect();
+    let names: Vec<String> = statement.column_names().map(String::from).collect();
     let rows = statement.query_map([], |row| (0..names.len()).map(|at| Ok(to_json(row.get_ref(at)?))).collect())?;
     let rows: Vec<Vec<Value>> =
         rows.take(MAX_ROWS + 1).collect::<Result<_, _>>().map_err(|error| complaint(&error.to_string()))?;

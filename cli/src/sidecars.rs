@@ -57,7 +57,7 @@ pub struct Found {
 
 pub enum Sidecar {
     Local(SocketAddr),
-    InPod { pods: Api<Pod>, name: String, cache: String, port: u16 },
+    InPod { pods: Box<Api<Pod>>, name: String, cache: String, port: u16 },
 }
 
 impl Choice {
@@ -88,7 +88,7 @@ impl Choice {
                 continue;
             }
             match admin_port(&pod) {
-                Some(port) => found.sidecars.push(Sidecar::InPod { pods: pods.clone(), name, cache, port }),
+                Some(port) => found.sidecars.push(Sidecar::InPod { pods: Box::new(pods.clone()), name, cache, port }),
                 None => {
                     let cause =
                         pod.annotations().get(DECLINED_ANNOTATION).map_or("restart its workload", String::as_str);

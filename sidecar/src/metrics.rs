@@ -25,12 +25,13 @@ pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; cha
 
 /// Under one rule.
 type Series = (Served, Option<Reason>, Option<Tier>);
+type Counts = Vec<(Series, u64)>;
 
 type ByName<T> = Family<[(&'static str, Arc<str>); 1], T, fn() -> T>;
 
 pub struct Metrics {
     /// By rule. The library's own family would hash four strings for each request.
-    requests: Mutex<HashMap<Arc<str>, Vec<(Series, u64)>>>,
+    requests: Mutex<HashMap<Arc<str>, Counts>>,
     origin_seconds: ByName<Histogram>,
     invalidations: ByName<Counter>,
     collapsed: Counter,
