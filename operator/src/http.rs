@@ -3,6 +3,7 @@
 use std::{
     convert::Infallible,
     net::{Ipv4Addr, Ipv6Addr},
+    pin::pin,
     sync::Arc,
     time::Duration,
 };
@@ -51,8 +52,10 @@ where
     }
 }
 
+/// After `closing`, only the request in hand is answered.
 pub async fn serve<F: Future<Output = Reply>>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
+    closing: impl Future<Output = ()>,
     answer: impl Fn(Request<Incoming>) -> F,
 ) {
     let service = service_fn(|request| {
@@ -62,7 +65,13 @@ pub async fn serve<F: Future<Output = Reply>>(
     let mut builder = http1::Builder::new();
     // Longer than the API server keeps an idle connection, so that it never calls on one that is closing.
     builder.timer(TokioTimer::new()).header_read_timeout(Duration::from_secs(120)).max_buf_size(64 * 1024);
-    let _ = builder.serve_connection(TokioIo::new(stream), service).await;
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    tokio::select! {
+        biased;
+        _ = connection.as_mut() => return,
+        () = closing => connection.as_mut().graceful_shutdown(),
+    }
+    let _ = connection.await;
 }
 
 pub fn reply(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Reply {

@@ -15,7 +15,7 @@ mod status;
 mod tenant;
 mod watch;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use anyhow::Context;
 use clap::Parser;
@@ -26,9 +26,6 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use crate::{certificates::Certificates, election::Election, leader::Leader, metrics::Metrics};
-
-/// After SIGTERM the API server goes on calling this replica's webhooks until the Service has dropped it.
-const LINGER: Duration = Duration::from_secs(5);
 
 /// What every part of a replica shares.
 pub struct Operator {
@@ -57,9 +54,10 @@ async fn main() -> anyhow::Result<()> {
     tracing::info!(version = env!("CARGO_PKG_VERSION"), replica = settings.pod_name, "starting");
     tokio::spawn(certificates::keep(operator.clone()));
     tokio::spawn(metrics::serve(operator.clone(), http::listen(settings.health_port).await?));
-    tokio::spawn(admission::serve(operator.clone(), http::listen(settings.webhook_port).await?));
     tokio::spawn(push::serve(operator.clone(), http::listen(settings.stream_port).await?));
     let stop = CancellationToken::new();
+    let webhooks =
+        tokio::spawn(admission::serve(operator.clone(), http::listen(settings.webhook_port).await?, stop.clone()));
     let mut leading = tokio::spawn(lead_when_elected(operator.clone(), stop.clone()));
     tokio::select! {
         _ = terminate.recv() => {}
@@ -67,7 +65,7 @@ async fn main() -> anyhow::Result<()> {
         ended = &mut leading => return ended?,
     }
     stop.cancel();
-    tokio::join!(leading, tokio::time::sleep(LINGER)).0?
+    tokio::join!(leading, webhooks).0?
 }
 
 async fn lead_when_elected(operator: Arc<Operator>, stop: CancellationToken) -> anyhow::Result<()> {

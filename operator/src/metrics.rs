@@ -1,6 +1,6 @@
 //! Health and Prometheus metrics.
 
-use std::sync::Arc;
+use std::{future, sync::Arc};
 
 use http::StatusCode;
 use prometheus_client::{
@@ -60,7 +60,8 @@ pub async fn serve(operator: Arc<Operator>, listener: TcpListener) {
     server::accept(listener, 64, |stream, permit| {
         let operator = operator.clone();
         async move {
-            server::serve(stream, |request| std::future::ready(route(&operator, request.uri().path()))).await;
+            server::serve(stream, future::pending(), |request| future::ready(route(&operator, request.uri().path())))
+                .await;
             drop(permit);
         }
     })

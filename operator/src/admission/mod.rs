@@ -9,7 +9,8 @@ mod sidecar;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Context;
-use http::{Request, StatusCode};
+use futures::FutureExt;
+use http::{HeaderValue, Request, StatusCode, header};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use kube::{
@@ -23,8 +24,9 @@ use serde_json::Value;
 use tokio::{
     net::TcpListener,
     sync::{OnceCell, Semaphore},
-    time::timeout,
+    time::{sleep, timeout},
 };
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     Operator,
@@ -35,40 +37,57 @@ use crate::{
 const MAX_REVIEW_BYTES: usize = 7 * 1024 * 1024;
 const MAX_VALIDATIONS: usize = 4;
 const TIMEOUT: Duration = Duration::from_secs(8);
+/// After SIGTERM the API server goes on calling this replica until the Service has dropped it.
+const LINGER: Duration = Duration::from_secs(5);
 
 struct Webhooks {
     operator: Arc<Operator>,
     native_sidecars: OnceCell<bool>,
     validations: Arc<Semaphore>,
+    stop: CancellationToken,
 }
 
-pub async fn serve(operator: Arc<Operator>, listener: TcpListener) {
+/// Returns some time after `stop`, with no call cut short: that would be a pod without its sidecar.
+pub async fn serve(operator: Arc<Operator>, listener: TcpListener, stop: CancellationToken) {
     let webhooks = Arc::new(Webhooks {
         operator,
         native_sidecars: OnceCell::new(),
         validations: Arc::new(Semaphore::new(MAX_VALIDATIONS)),
+        stop,
     });
-    server::accept(listener, 512, |stream, permit| {
-        let webhooks = webhooks.clone();
-        async move {
+    let (connections, closing) = (TaskTracker::new(), CancellationToken::new());
+    let accepting = server::accept(listener, 512, |stream, permit| {
+        let (webhooks, closing) = (webhooks.clone(), closing.clone());
+        connections.track_future(async move {
             if let Some(stream) = webhooks.operator.certificates.handshake(stream).await {
-                server::serve(stream, |request| webhooks.answer(request)).await;
+                server::serve(stream, closing.cancelled(), |request| webhooks.answer(request)).await;
             }
             drop(permit);
-        }
-    })
-    .await;
+        })
+    });
+    tokio::select! {
+        () = accepting => {}
+        () = webhooks.stop.cancelled().then(|()| sleep(LINGER)) => {}
+    }
+    closing.cancel();
+    connections.close();
+    let _ = timeout(TIMEOUT, connections.wait()).await;
 }
 
 impl Webhooks {
     async fn answer(&self, request: Request<Incoming>) -> Reply {
-        match timeout(TIMEOUT, self.review(request)).await.context("it took too long").flatten() {
+        let mut reply = match timeout(TIMEOUT, self.review(request)).await.context("it took too long").flatten() {
             Ok(review) => server::reply(StatusCode::OK, "application/json", review),
             Err(error) => {
                 tracing::warn!("cannot answer a webhook call: {error:#}");
                 server::text(StatusCode::INTERNAL_SERVER_ERROR, &format!("{error:#}"))
             }
+        };
+        // A kept connection would lead here whatever the Service says.
+        if self.stop.is_cancelled() {
+            reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
+        reply
     }
 
     async fn review(&self, request: Request<Incoming>) -> anyhow::Result<Vec<u8>> {

@@ -7,6 +7,7 @@ use k8s_openapi::api::core::v1::ObjectReference;
 use kube::{
     Api,
     api::{ApiResource, DeleteParams, DynamicObject, Patch, PatchParams, Preconditions},
+    core::Status,
     runtime::events::{Event, EventType, Recorder, Reporter},
 };
 use larder_crds::{API_VERSION, CacheConfig, CacheInvalidation, CacheRule};
@@ -118,8 +119,7 @@ async fn attempt(leader: &Leader, namespace: &str, key: &Key, job: &Job) -> bool
     }
     match timeout(TIMEOUT, perform(leader, namespace, key, job)).await {
         Ok(Ok(())) => true,
-        // The object is gone, or is no longer the one that this was meant for.
-        Ok(Err(kube::Error::Api(status))) if [404, 422].contains(&status.code) => {
+        Ok(Err(kube::Error::Api(status))) if is_moot(&status) => {
             tracing::debug!(namespace, name = key.0.name, "dropped a write: {}", status.message);
             true
         }
@@ -129,6 +129,12 @@ async fn attempt(leader: &Leader, namespace: &str, key: &Key, job: &Job) -> bool
         }
         Err(_) => false,
     }
+}
+
+/// The object is gone or is no longer the one that the write was meant for, or its namespace is going.
+fn is_moot(refusal: &Status) -> bool {
+    let mut causes = refusal.details.iter().flat_map(|details| &details.causes);
+    [404, 422].contains(&refusal.code) || causes.any(|cause| cause.reason == "NamespaceTerminating")
 }
 
 async fn perform(leader: &Leader, namespace: &str, (target, reason): &Key, job: &Job) -> kube::Result<()> {

@@ -42,6 +42,27 @@ async fn failover_restart_and_upgrade_lose_nothing_fire_nothing_twice_and_flush_
 }
 
 #[tokio::test]
+async fn every_pod_gets_its_sidecar_while_the_operator_is_upgraded() {
+    let _alone = cluster::exclusive().await;
+    cluster::install("").await;
+    let (namespace, old) = (Namespace::restricted("upgrade").await, Namespace::system().pods(OPERATOR_LABEL).await);
+    let pods = json!({ "apiVersion": "v1", "kind": "List", "items": vec![node::empty_pod("new", "shop"); 20] });
+    let creating = async || {
+        loop {
+            let admitted = namespace.try_kubectl("create --dry-run=server -o json -f -", &pods.to_string()).await;
+            assert_eq!(admitted.ok().matches(r#""larder.dev/injected""#).count(), 20);
+        }
+    };
+    let upgrading = async {
+        cluster::install("--set logLevel=warn").await;
+        for replica in old {
+            Namespace::system().kubectl(&format!("wait --for=delete pod/{} --timeout=60s", replica.name)).await;
+        }
+    };
+    tokio::select! { () = upgrading => {}, () = creating() => {}, () = creating() => {} }
+}
+
+#[tokio::test]
 async fn what_happens_while_the_operator_is_away_takes_effect_when_it_returns() {
     let _alone = cluster::exclusive().await;
     cluster::install("").await;
