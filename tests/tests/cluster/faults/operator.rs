@@ -1,5 +1,7 @@
 //! The operator fails over, is upgraded, is away, and changes its certificates.
 
+use std::cell::Cell;
+
 use larder_tests::node::{self, Door, OPERATOR_LABEL};
 
 use super::Fleet;
@@ -46,11 +48,12 @@ async fn every_pod_gets_its_sidecar_while_the_operator_is_upgraded() {
     let _alone = cluster::exclusive().await;
     cluster::install("").await;
     let (namespace, old) = (Namespace::restricted("upgrade").await, Namespace::system().pods(OPERATOR_LABEL).await);
-    let pods = json!({ "apiVersion": "v1", "kind": "List", "items": vec![node::empty_pod("new", "shop"); 20] });
+    let pods = json!({ "apiVersion": "v1", "kind": "List", "items": vec![node::empty_pod("new", "shop"); 50] });
+    let is_over = Cell::new(false);
     let creating = async || {
-        loop {
+        while !is_over.get() {
             let admitted = namespace.try_kubectl("create --dry-run=server -o json -f -", &pods.to_string()).await;
-            assert_eq!(admitted.ok().matches(r#""larder.dev/injected""#).count(), 20);
+            assert_eq!(admitted.ok().matches(r#""larder.dev/injected""#).count(), 50);
         }
     };
     let upgrading = async {
@@ -58,8 +61,10 @@ async fn every_pod_gets_its_sidecar_while_the_operator_is_upgraded() {
         for replica in old {
             Namespace::system().kubectl(&format!("wait --for=delete pod/{} --timeout=60s", replica.name)).await;
         }
+        is_over.set(true);
     };
-    tokio::select! { () = upgrading => {}, () = creating() => {}, () = creating() => {} }
+    // Enough at once that some call is always under way.
+    tokio::join!(upgrading, futures::future::join_all((0..6).map(|_| creating())));
 }
 
 #[tokio::test]
