@@ -12,6 +12,7 @@ RUN mkdir -p /image/usr/local/bin \
 
 FROM scratch
 COPY --from=build /image /
+COPY LICENSE /
 ENV PATH=/usr/local/bin
 USER 65532:65532
 CMD ["larder-operator"]

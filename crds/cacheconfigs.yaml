@@ -80,8 +80,6 @@ spec:
                 enum:
                 - PortName
                 - Redirect
-                - null
-                nullable: true
                 type: string
               clientControls:
                 description: >-
@@ -125,7 +123,7 @@ spec:
                 nullable: true
                 type: boolean
               headerPrefix:
-                description: "The start of the names of Larder's own headers. Default: x-larder."
+                description: "The start of the names of Larder's own headers, except x-larder-live. Default: x-larder."
                 maxLength: 256
                 nullable: true
                 type: string
@@ -467,8 +465,6 @@ spec:
                       enum:
                       - Auto
                       - HTTP2
-                      - null
-                      nullable: true
                       type: string
                     rewrite:
                       description: A change to the path on its way to the origin.
@@ -614,8 +610,6 @@ spec:
                     enum:
                     - Auto
                     - Container
-                    - null
-                    nullable: true
                     type: string
                   resources:
                     description: CPU and memory. What is left out follows from storage.memory.size.

@@ -76,8 +76,6 @@ spec:
                 enum:
                 - Purge
                 - Expire
-                - null
-                nullable: true
                 type: string
               origins:
                 description: Entries from one of these origins.

@@ -279,8 +279,6 @@ spec:
                     enum:
                     - IfMissing
                     - Always
-                    - null
-                    nullable: true
                     type: string
                   urls:
                     description: "Each as a client would ask for it. A bare path is enough where the host is not in the key. They are fetched from the configured origin: at the start, and again after an invalidation has taken them."
@@ -363,7 +361,7 @@ spec:
                 nullable: true
                 type: integer
               writeThrough:
-                description: "Once the origin has accepted a PUT, its body is the entry that every client gets for that URL, and the PUT's max-age can set its TTL. Default: false."
+                description: "Once the origin has accepted a PUT, its body is the entry that every client gets for that URL, and the PUT's max-age can set its TTL. A PUT with credentials needs an answer with Cache-Control: public. Default: false."
                 nullable: true
                 type: boolean
             required:

@@ -2,6 +2,8 @@ name: Release
 on:
   push:
     tags: ["v*"]
+  pull_request:
+    paths: [Dockerfile, .dockerignore, Cargo.lock, charts/**]
   workflow_dispatch:
 permissions:
   contents: read
@@ -30,6 +32,11 @@ jobs:
     runs-on: ubuntu-24.04
     steps:
       - uses: actions/checkout@v4
+      - name: See that the chart and the tag name the image's version
+        run: |
+          version=$(sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+          test "$(sed -n 's/^appVersion: *//p' charts/larder/Chart.yaml | tr -d '"')" = "$version"
+          test "$GITHUB_REF_TYPE" != tag || test "$GITHUB_REF_NAME" = "v$version"
       - run: helm lint --strict charts/larder && helm package charts/larder
       - uses: actions/upload-artifact@v4
         with: {name: chart, path: larder-*.tgz}

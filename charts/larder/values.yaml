@@ -35,7 +35,7 @@ injection:
   excludedNamespaces: []
 
 certificates:
-  # They are replaced after two thirds of this, without a restart.
+  # At least 1m. They are replaced after two thirds of this, without a restart.
   lifetime: 1y
 
 crds:

@@ -86,6 +86,10 @@ async fn delete(Entry { key, sidecars, output }: &Entry) -> anyhow::Result<()> {
         };
         deleting.await.with_context(|| sidecar.name())?;
     }
+    ensure!(
+        count > 0 || !key.contains("=hidden:"),
+        "nothing was deleted: the key hides a credential, and no sidecar has it in memory; use larder invalidate --url"
+    );
     match (output, count) {
         (Format::Json, _) => say!("{}", serde_json::json!({ "deletedFromMemory": count })),
         (_, 0) => say!("No sidecar had this key in memory; it is purged from disk and Redis all the same"),

@@ -5,6 +5,7 @@ use http::{HeaderName, HeaderValue, Method, header, request::Parts};
 use larder_crds::{CacheConfig, CacheRule};
 use larder_rules::{
     Binding, Config, Policy, Rule, RuleSet, RuleSource, Unmatched, credentials::key_as_shown, refresh::request_for,
+    stand_in_for,
 };
 use larder_sidecar::proxy::obstacle_in;
 use serde_json::{Value, json};
@@ -71,7 +72,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// As the operator has it: an invalid edit leaves the last good version in force.
+/// As the operator has it: an invalid edit leaves the last good version in force, beside a stand-in if it bypasses.
 async fn from_cluster(access: &Access, cache: &str) -> anyhow::Result<RuleSet> {
     let client = access.connect().await?;
     let in_force = |object: &Value, is_valid: fn(&Value) -> bool| {
@@ -80,11 +81,12 @@ async fn from_cluster(access: &Access, cache: &str) -> anyhow::Result<RuleSet> {
     };
     let (configs, rules) = (cluster::list::<CacheConfig>(&client).await?, cluster::list::<CacheRule>(&client).await?);
     let config = configs.iter().find(|config| config["metadata"]["name"] == cache);
-    let source = |rule: &Value| RuleSource {
-        name: plain(&rule["metadata"]["name"]),
-        spec: in_force(rule, |spec| Rule::check(spec).value.is_some()),
+    let sources = |rule: &Value| {
+        let (name, spec) = (plain(&rule["metadata"]["name"]), in_force(rule, |spec| Rule::check(spec).value.is_some()));
+        let stand_in = (spec != rule["spec"]).then(|| stand_in_for(&rule["spec"], true)).flatten();
+        std::iter::once(spec).chain(stand_in).map(move |spec| RuleSource { name: name.clone(), spec })
     };
-    let rules: Vec<_> = rules.iter().map(source).filter(|rule| rule.spec["cache"] == cache).collect();
+    let rules: Vec<_> = rules.iter().flat_map(sources).filter(|rule| rule.spec["cache"] == cache).collect();
     let namespace = client.default_namespace().to_owned();
     ensure!(
         config.is_some() || !rules.is_empty(),

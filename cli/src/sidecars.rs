@@ -10,7 +10,7 @@ use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use k8s_openapi::api::core::v1::Pod;
 use kube::{Api, Client, ResourceExt, api::ListParams};
-use larder_crds::{CACHE_LABEL, DECLINED_ANNOTATION};
+use larder_crds::{ADMIN_PORT_VARIABLE, CACHE_LABEL, DECLINED_ANNOTATION, SIDECAR_CONTAINER};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use tokio::{
@@ -103,8 +103,8 @@ impl Choice {
 fn admin_port(pod: &Pod) -> Option<u16> {
     let spec = pod.spec.as_ref()?;
     let containers = spec.init_containers.iter().flatten().chain(&spec.containers);
-    let mut variables = containers.filter(|own| own.name == "larder").flat_map(|own| own.env.iter().flatten());
-    variables.find(|variable| variable.name == "LARDER_ADMIN_PORT")?.value.as_ref()?.parse().ok()
+    let mut variables = containers.filter(|own| own.name == SIDECAR_CONTAINER).flat_map(|own| own.env.iter().flatten());
+    variables.find(|variable| variable.name == ADMIN_PORT_VARIABLE)?.value.as_ref()?.parse().ok()
 }
 
 pub fn entries_target(key: Option<&str>, with_content: bool) -> String {

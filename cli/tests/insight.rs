@@ -195,6 +195,7 @@ async fn credentials_are_never_shown_yet_their_entry_can_be_shown_and_deleted() 
     assert!(!format!("{rows}{shown}").contains("hush"), "{rows}");
     assert_eq!(shop.ask(&["entry", "delete", key]).await.ok(), "Deleted\n");
     assert!(shop.ask(&["entry", "show", key]).await.refused().contains("no sidecar has this key"));
+    assert!(shop.ask(&["entry", "delete", key]).await.refused().contains("nothing was deleted"));
     assert_eq!([visit(1).await.result(), visit(2).await.result()], ["miss", "hit"]);
 }
 

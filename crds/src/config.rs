@@ -43,7 +43,7 @@ pub struct CacheConfigSpec {
     pub tag_headers: Option<Vec<HeaderName>>,
     /// Whether clients get the tag headers and Cache-Group-Invalidation, as a CDN in front may need. Default: false.
     pub expose_tag_headers: Option<bool>,
-    /// The start of the names of Larder's own headers. Default: x-larder.
+    /// The start of the names of Larder's own headers, except x-larder-live. Default: x-larder.
     pub header_prefix: Option<HeaderName>,
     /// What clients may ask of the cache. Everything is off in a cluster, and on under larder run.
     pub client_controls: Option<ClientControls>,

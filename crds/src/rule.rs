@@ -81,7 +81,7 @@ pub struct CacheRuleSpec {
     /// URLs to keep in the cache whether or not anybody asks for them.
     pub refresh: Option<Refresh>,
     /// Once the origin has accepted a PUT, its body is the entry that every client gets for that URL, and the PUT's
-    /// max-age can set its TTL. Default: false.
+    /// max-age can set its TTL. A PUT with credentials needs an answer with Cache-Control: public. Default: false.
     pub write_through: Option<bool>,
     /// Overrides the origin's key, field by field.
     pub key: Option<KeySpec>,

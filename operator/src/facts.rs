@@ -8,10 +8,10 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 use kube::{ResourceExt, api::DynamicObject};
-use larder_crds::{CACHE_LABEL, DECLINED_ANNOTATION};
+use larder_crds::{CACHE_LABEL, DECLINED_ANNOTATION, SIDECAR_CONTAINER};
 use serde_json::Value;
 
-use crate::admission::inject::{CONTAINER, INJECTED_ANNOTATION, Injected};
+use crate::admission::inject::{INJECTED_ANNOTATION, Injected};
 
 /// The new state of the object with some name; none once it is deleted.
 pub enum Change {
@@ -66,7 +66,7 @@ impl From<Pod> for PodFacts {
     fn from(pod: Pod) -> Self {
         let status = pod.status.as_ref();
         let containers = status.iter().flat_map(|status| [&status.init_container_statuses, &status.container_statuses]);
-        let sidecar = containers.flatten().flatten().find(|container| container.name == CONTAINER);
+        let sidecar = containers.flatten().flatten().find(|container| container.name == SIDECAR_CONTAINER);
         let annotation = |name: &str| pod.annotations().get(name);
         let injected = annotation(INJECTED_ANNOTATION).map(|json| serde_json::from_str(json).unwrap_or_default());
         let declined = annotation(DECLINED_ANNOTATION).cloned();

@@ -3,7 +3,7 @@ use std::time::Duration;
 use clap::Parser;
 use larder_rules::units::parse_duration;
 
-/// Larder's operator. The Helm chart sets all of these.
+/// Larder's operator. The Helm chart sets all of these but the ports.
 #[derive(Clone, Debug, Parser)]
 #[command(version)]
 pub struct Settings {

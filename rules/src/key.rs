@@ -217,23 +217,37 @@ impl KeyPolicy {
         if !(address && self.url.host) {
             return HeaderRole::None;
         }
+        let by_scheme = |plain: &'static [u8], secure: &'static [u8]| {
+            if all.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https") { secure } else { plain }
+        };
         // The usual values say nothing that the scheme and the host do not.
         match (text, value.as_bytes()) {
             _ if all.get_all(name).iter().nth(1).is_some() => HeaderRole::Keyed,
             ("x-forwarded-proto", b"http") => HeaderRole::None,
             ("x-forwarded-proto", b"https") => HeaderRole::Https,
             ("x-forwarded-host", forwarded) if forwarded == host => HeaderRole::None,
+            ("x-forwarded-scheme", given) if given == by_scheme(b"http", b"https") => HeaderRole::None,
+            ("x-forwarded-ssl", given) if given == by_scheme(b"off", b"on") => HeaderRole::None,
+            ("x-forwarded-port", given) if given == port_of(host).unwrap_or(by_scheme(b"80", b"443")) => {
+                HeaderRole::None
+            }
             _ => HeaderRole::Keyed,
         }
     }
+}
+
+fn port_of(host: &[u8]) -> Option<&[u8]> {
+    let port = &host[host.iter().rposition(|&byte| byte == b':')? + 1..];
+    port.iter().all(u8::is_ascii_digit).then_some(port)
 }
 
 /// What `headers: ["*"]` leaves out. With any of these in the key, no two requests would share an entry.
 fn is_about_one_request(name: &str) -> bool {
     let exact = ["host", "range", "cache-control", "pragma", "content-length", "x-forwarded-for", "x-request-id"];
     exact.contains(&name)
-        || ["if-", "trace"].iter().any(|start| name.starts_with(start))
-        || ["-cache-debug", "-cache-bypass"].iter().any(|end| name.ends_with(end))
+        || ["b3", "baggage", "x-cloud-trace-context"].contains(&name)
+        || ["if-", "trace", "x-b3-", "x-datadog-"].iter().any(|start| name.starts_with(start))
+        || ["-cache-debug", "-cache-bypass", "-trace", "-trace-id"].iter().any(|end| name.ends_with(end))
 }
 
 enum HeaderRole {

@@ -89,6 +89,11 @@ pub enum Unmatched {
 
 impl Policy {
     pub fn compile(set: &RuleSet) -> Self {
+        Self::compile_after(set, &Config::default())
+    }
+
+    /// Where the set's config cannot be read, as one of a later version, the `last` keeps its origins and logins.
+    pub fn compile_after(set: &RuleSet, last: &Config) -> Self {
         let mut problems = Vec::new();
         let config = set.config.as_ref().map_or(Some(Config::default()), |spec| {
             let checked = Config::check(spec);
@@ -99,7 +104,7 @@ impl Policy {
         });
         // Under another key than the config meant, rules could share what it keeps apart.
         let sources = if config.is_some() { &set.rules[..] } else { &[] };
-        let config = config.unwrap_or_default();
+        let config = config.unwrap_or_else(|| last.clone());
         let mut rules = Vec::new();
         for source in sources {
             let checked = Rule::check(&source.spec);

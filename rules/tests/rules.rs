@@ -175,6 +175,35 @@ fn keys_hide_credentials_and_hold_what_steers_the_app() {
     assert_eq!(with(&[("forwarded", "for=1.1.1.1;proto=https")]), with(&[("forwarded", "for=2.2.2.2;proto=https")]));
 }
 
+#[test]
+fn what_an_ingress_adds_is_keyed_only_where_it_says_more_than_the_url() {
+    let policy = policy(json!({}), &[("r", json!({}))]);
+    for (host, scheme, added, is_same) in [
+        ("shop", "https", ("x-forwarded-port", "443"), true),
+        ("[::1]", "http", ("x-forwarded-port", "80"), true),
+        ("shop:8443", "https", ("x-forwarded-port", "8443"), true),
+        ("shop", "https", ("x-forwarded-scheme", "https"), true),
+        ("shop", "https", ("x-forwarded-ssl", "on"), true),
+        ("shop", "https", ("x-forwarded-port", "80"), false),
+        ("shop:8443", "https", ("x-forwarded-port", "443"), false),
+        ("shop", "https", ("x-forwarded-scheme", "http"), false),
+        ("shop", "http", ("x-forwarded-ssl", "on"), false),
+    ] {
+        let headers = [("host", host), ("x-forwarded-proto", scheme), added];
+        assert_eq!(key(&policy, &get("/", &headers)) == key(&policy, &get("/", &headers[..2])), is_same, "{headers:?}");
+    }
+}
+
+#[test]
+fn a_key_of_all_headers_leaves_traces_out() {
+    let policy = policy(json!({ "key": { "headers": ["*"] } }), &[("r", json!({}))]);
+    for name in
+        ["traceparent", "b3", "x-b3-spanid", "x-amzn-trace-id", "x-datadog-parent-id", "sentry-trace", "baggage"]
+    {
+        assert_eq!(key(&policy, &get("/", &[(name, "1")])), key(&policy, &get("/", &[])), "{name}");
+    }
+}
+
 const PIECES: [&str; 12] = ["/a", "/b", "/ab", "a", "/", ".*", r"\d+", "[ab]", "(a|b)", "b?", ".+", "1"];
 
 fn pattern() -> impl Strategy<Value = String> {

@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 
 use crate::{Body, admin::Refusal, outcome::Reason};
 
-/// A password takes long to check on purpose. One is checked at a time, so guesses cannot take the cores.
+/// Passwords that wait their turn. Each takes long on purpose, and one at a time keeps guesses from taking the cores.
 const MAX_WAITING: usize = 64;
 const MAX_REMEMBERED: usize = 4096;
 const MAX_COST: u32 = 14;

@@ -25,7 +25,6 @@ mod store;
 mod tiers;
 mod upstream;
 
-pub use access::Role;
 pub use body::Body;
 pub use clock::Clock;
 pub use outcome::Reason;

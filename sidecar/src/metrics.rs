@@ -37,6 +37,7 @@ pub struct Metrics {
     collapsed: Counter,
     pub connections: Gauge,
     pub refused_connections: Counter,
+    pub oversized_invalidations: Counter,
     no_rule: Arc<str>,
 }
 
@@ -49,6 +50,7 @@ impl Default for Metrics {
             collapsed: Counter::default(),
             connections: Gauge::default(),
             refused_connections: Counter::default(),
+            oversized_invalidations: Counter::default(),
             no_rule: "".into(),
         }
     }
@@ -127,7 +129,7 @@ pub fn render(sidecar: &Sidecar) -> String {
     registry.register("collapsed_requests", "Requests that shared another's fetch", metrics.collapsed.clone());
     registry.register("origin_head_seconds", "Time to an origin's response head", metrics.origin_seconds.clone());
     registry.register("invalidations", "Invalidations applied, by who asked", metrics.invalidations.clone());
-    let overflows = ConstCounter::new(overflows + fleet.overflows);
+    let overflows = ConstCounter::new(overflows + fleet.overflows + metrics.oversized_invalidations.get());
     registry.register("invalidation_overflows", "Times that a limit forced invalidating too much", overflows);
     registry.register("memory_evictions", "Keys that left memory for want of room", ConstCounter::new(usage.evicted));
     registry.register("connections", "Open client connections", metrics.connections.clone());

@@ -10,7 +10,7 @@ macro_rules! named {
         pub enum $name { $($variant,)* }
 
         impl $name {
-            #[allow(dead_code)]
+            #[allow(dead_code, reason = "for tests")]
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
             pub const fn as_str(self) -> &'static str {

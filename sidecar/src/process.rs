@@ -25,6 +25,8 @@ pub enum LogFormat {
 /// `LARDER_LOG` sets the level, such as `debug`.
 pub fn init_logging(format: LogFormat) {
     let filter = EnvFilter::try_from_env("LARDER_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+    // The config turns the access log on, whatever the level.
+    let filter = "access=info".parse().into_iter().fold(filter, EnvFilter::add_directive);
     let logger = fmt().with_env_filter(filter).with_writer(io::stderr).with_target(false);
     match format {
         LogFormat::Json => logger.json().flatten_event(true).init(),

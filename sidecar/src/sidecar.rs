@@ -24,7 +24,7 @@ use crate::{
     live::Announcer,
     metrics::Metrics,
     sources::refresh,
-    store::{flights::Flights, invalidations::Invalidations, memory::Memory},
+    store::{flights::Flights, invalidations::Invalidations, memory::Memory, pressure},
     tiers::{Tiers, disk::Disk},
     upstream::FailureLog,
 };
@@ -168,18 +168,18 @@ impl Sidecar {
 
     fn prepare(&self, set: &RuleSet, version: String, secrets: Secrets) -> Active {
         let cache = format!("{}:{}", set.namespace, set.cache);
-        Active::new(
-            Arc::new(Policy::compile(set)),
-            Some(version),
-            cache,
-            secrets,
-            &self.settings,
-            Some(&self.active.load()),
-        )
+        let old = self.active.load();
+        let policy = Arc::new(Policy::compile_after(set, &old.policy.config));
+        Active::new(policy, Some(version), cache, secrets, &self.settings, Some(&old))
     }
 
     fn switch_to(&self, new: Active) {
         let old = self.active.load_full();
+        // A pod that was relabelled has not been told of its new cache's earlier invalidations.
+        if old.version.is_some() && old.cache != new.cache {
+            self.fleet.judge_urls_as(None);
+            self.invalidate_here(&Invalidation::everything(), Source::Gap);
+        }
         // A scope that comes back may have entries that missed invalidations while it was away.
         let known: HashSet<_> = old.policy.bindings().map(|binding| binding.scope).collect();
         self.invalidations.record(self.clock.now(), |ledger, stamp| {
@@ -187,8 +187,9 @@ impl Sidecar {
                 new.policy.bindings().filter(|binding| old.version.is_some() && !known.contains(&binding.scope));
             added.for_each(|binding| ledger.record_scope(stamp, binding.scope));
         });
-        let budget = self.settings.memory_limit.map_or(u64::MAX, MemoryLimits::budget_for);
-        self.memory.set_limits(new.policy.config.memory.within(budget));
+        if self.wanted_memory(&new) != self.wanted_memory(&old) || old.version.is_none() {
+            self.memory.set_limits(self.wanted_memory(&new));
+        }
         self.metrics.forget_rules(&old.policy, &new.policy);
         let shapes = new.policy.url_shapes();
         self.fleet.judge_urls_as((new.disk.is_some() || new.redis.is_some()).then_some(shapes));
@@ -202,6 +203,22 @@ impl Sidecar {
         }
         self.rule_changes.send_replace(());
         self.flights.forget_uncacheable();
+    }
+
+    fn wanted_memory(&self, active: &Active) -> MemoryLimits {
+        active.policy.config.memory.within(self.settings.memory_limit.map_or(u64::MAX, MemoryLimits::budget_for))
+    }
+
+    /// Shrinks the cache while the process is near its container's limit, and lets it grow back. This reads a file.
+    pub(crate) fn keep_within_container(&self) {
+        let Some((limit, resident)) = self.settings.memory_limit.zip(pressure::resident()) else { return };
+        let _one_at_a_time = self.changing.lock();
+        let (present, wanted) = (self.memory.limits().size, self.wanted_memory(&self.active.load()));
+        let budget = pressure::next_budget(present, wanted.size, resident, limit);
+        if budget < present.min(wanted.size) {
+            tracing::warn!(resident, limit, budget, "near the container's memory limit; shrinking the cache");
+        }
+        self.memory.set_limits(wanted.within(budget));
     }
 
     /// What keeps the rule set from working as meant.
@@ -232,13 +249,13 @@ impl Sidecar {
         self.active.load().gate.is_some()
     }
 
-    /// A list that the disk keeps from one run to the next.
-    pub fn memo(&self) -> Vec<String> {
-        self.tiers.disk.memo()
+    /// The ids of the CacheInvalidations in files that have fired, which the disk keeps from one run to the next.
+    pub fn fired(&self) -> Vec<String> {
+        self.tiers.disk.fired()
     }
 
-    pub fn set_memo(&self, memo: &[String]) {
-        self.tiers.disk.set_memo(memo);
+    pub fn set_fired(&self, ids: &[String]) {
+        self.tiers.disk.set_fired(ids);
     }
 
     pub fn policy(&self) -> Arc<Policy> {

@@ -98,10 +98,9 @@ impl History {
     pub async fn write_through(&self, sidecar: SocketAddr, item: usize) {
         let answer =
             tokio::time::timeout(READ_TIMEOUT, Call::new(sidecar, "POST", &format!("/write/{item}")).attempt()).await;
-        // A sidecar that has no rule set yet does not know that it should wait.
         if let Ok(Ok(answer)) = answer
             && answer.status == 200
-            && answer.detail().is_empty()
+            && answer.detail() != "fleet-pending"
         {
             self.confirm(item, answer.text().parse().expect("a version"));
         }

@@ -111,7 +111,7 @@ impl Loader {
         let invalidations: Vec<_> =
             manifests.of(Kind::Invalidation).map(|found| (format!("{} {}", found.name, found.spec), found)).collect();
         let ids: Vec<_> = invalidations.iter().map(|(id, _)| id.clone()).collect();
-        let fired = self.fired.take().unwrap_or_else(|| self.sidecar.memo());
+        let fired = self.fired.take().unwrap_or_else(|| self.sidecar.fired());
         for (_, new) in invalidations.iter().filter(|(id, _)| !fired.contains(id)) {
             let request = Invalidation::check(&new.spec).value;
             if let Some(request) =
@@ -120,7 +120,7 @@ impl Loader {
                 drop(self.sidecar.invalidate(request.invalidation, Asker::Admin));
             }
         }
-        self.sidecar.set_memo(&ids);
+        self.sidecar.set_fired(&ids);
         (self.good, self.fired) = (wanted, Some(ids));
         Ok(())
     }

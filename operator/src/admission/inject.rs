@@ -1,6 +1,6 @@
 //! Gives a pod its sidecar. The pod stays JSON throughout, so fields of newer Kubernetes versions survive.
 
-use larder_crds::{Capture, DECLINED_ANNOTATION, Injection};
+use larder_crds::{Capture, DECLINED_ANNOTATION, Injection, SIDECAR_CONTAINER};
 use larder_rules::{Config, config::AppPort, units::parse_quantity};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -11,7 +11,6 @@ use super::{
 };
 use crate::settings::Settings;
 
-pub const CONTAINER: &str = "larder";
 /// Holds an [`Injected`].
 pub const INJECTED_ANNOTATION: &str = "larder.dev/injected";
 /// What the app's port is called once the sidecar has its name.
@@ -54,7 +53,7 @@ pub fn shape(config: &Config) -> String {
 pub fn inject(pod: &Value, config: &Config, config_spec: &Value, cluster: &Cluster<'_>) -> (Value, Option<String>) {
     let mut patched = pod.clone();
     let has = |list: &str, name: &str| items(&pod["spec"][list]).any(|item| item["name"] == name);
-    let has_container = has("containers", CONTAINER) || has("initContainers", CONTAINER);
+    let has_container = has("containers", SIDECAR_CONTAINER) || has("initContainers", SIDECAR_CONTAINER);
     let well_formed = pod["spec"].is_object() && pod["metadata"].is_object();
     if !well_formed || (has_container && pod["metadata"]["annotations"][INJECTED_ANNOTATION].is_string()) {
         return (patched, None);

@@ -2,13 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use larder_crds::{ADMIN_PORT_VARIABLE, SIDECAR_CONTAINER};
 use larder_rules::{Config, protocol::AUDIENCE};
 use serde_json::{Value, json};
 
-use super::{
-    inject::{CONTAINER, Cluster},
-    ports::OwnPorts,
-};
+use super::{inject::Cluster, ports::OwnPorts};
 use crate::certificates::{BUNDLE_KEY, TRUST_CONFIG_MAP};
 
 pub const VOLUME: &str = "larder";
@@ -33,7 +31,8 @@ pub struct Plan<'a> {
     pub first_config: Option<String>,
 }
 
-/// What of a config must hold from the sidecar's first moment, operator or not: who may ask, and where requests go.
+/// What of a config must hold from the sidecar's first moment, operator or not: who may ask, where requests go,
+/// and what a write waits for.
 pub fn first_config(spec: &Value) -> Option<String> {
     let with = |fields: &[&str]| {
         let kept: serde_json::Map<_, _> =
@@ -42,7 +41,7 @@ pub fn first_config(spec: &Value) -> Option<String> {
         (!kept.is_empty()).then(|| Value::from(kept).to_string().replace('$', "$$"))
     };
     let fits = |text: &String| text.len() <= MAX_VARIABLE_BYTES;
-    with(&["access", "reservedPaths", "origins", "requestTimeout", "headerPrefix"])
+    with(&["access", "reservedPaths", "origins", "requestTimeout", "headerPrefix", "invalidation"])
         .filter(fits)
         .or_else(|| with(&["access"]))
 }
@@ -51,7 +50,7 @@ pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Val
     let (settings, ports) = (cluster.settings, plan.ports);
     let mut variables = vec![
         ("LARDER_PORT", ports.traffic.to_string()),
-        ("LARDER_ADMIN_PORT", ports.admin.to_string()),
+        (ADMIN_PORT_VARIABLE, ports.admin.to_string()),
         ("LARDER_HEALTH_PORT", ports.health.to_string()),
         ("LARDER_OPERATOR", format!("{}:{}", settings.host(), settings.stream_port)),
         ("LARDER_OPERATOR_CA", cluster.ca.to_owned()),
@@ -72,7 +71,7 @@ pub fn container(plan: &Plan<'_>, config: &Config, cluster: &Cluster<'_>) -> Val
         json!({ "httpGet": get, "initialDelaySeconds": 1, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures })
     };
     let mut container = json!({
-        "name": CONTAINER,
+        "name": SIDECAR_CONTAINER,
         "image": settings.sidecar_image,
         "imagePullPolicy": settings.sidecar_pull_policy,
         "command": ["larder-sidecar"],

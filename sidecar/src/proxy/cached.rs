@@ -12,7 +12,7 @@ use super::{
     lookup::{Found, Held, Lookup},
     respond,
     wanted::{Mismatch, Wanted},
-    writes,
+    writes::{self, Groups},
 };
 use crate::{
     Sidecar,
@@ -154,13 +154,17 @@ impl Miss<'_> {
 
     /// Sends the client's own request, whole.
     async fn pass(&self, reason: Reason) -> Result<Answer, Failure> {
-        let wanted = &self.wanted;
-        let (origin, parts) = (wanted.binding.origin_index, wanted.parts.clone());
-        let response = Box::pin(forward::send(self.sidecar, &wanted.active, origin, parts, wanted.upload())).await?;
-        if wanted.body.is_some() {
-            writes::heed_groups(self.sidecar, response.headers()).await;
-        }
-        Ok(Answer { response: response.map(Into::into), outcome: self.lookup.outcome().because(reason) })
+        let (sidecar, wanted, outcome) =
+            (self.sidecar.clone(), self.wanted.clone(), self.lookup.outcome().because(reason));
+        let is_post = wanted.body.is_some();
+        let exchange = Box::pin(async move {
+            let (origin, parts) = (wanted.binding.origin_index, wanted.parts.clone());
+            let response = forward::send(&sidecar, &wanted.active, origin, parts, wanted.upload()).await?;
+            let groups = if is_post { writes::heed_groups(&sidecar, response.headers()).await } else { Groups::None };
+            Ok(Answer { response: response.map(Into::into), outcome: groups.note_in(outcome) })
+        });
+        // A POST may prove to be a write, which counts whether or not its client stays.
+        if is_post { tokio::spawn(exchange).await.map_err(|_| Failure::Abandoned)? } else { exchange.await }
     }
 
     async fn lead(&self, ticket: Ticket) -> Result<Answer, Failure> {
@@ -176,7 +180,7 @@ impl Miss<'_> {
                 respond::add_own_cookies(&mut answer.response, cookies);
                 Ok(answer)
             }
-            Delivery::Own { response, reason } => {
+            Delivery::Own { response, reason, groups } => {
                 if let Some(stale) = self.stale_in_place_of(response.status()) {
                     Ok(stale)
                 } else if self.wanted.is_abridged() {
@@ -184,7 +188,7 @@ impl Miss<'_> {
                     self.pass(reason).await
                 } else {
                     let response = respond::unstored(&self.wanted, response);
-                    Ok(Answer { response, outcome: self.lookup.outcome().because(reason) })
+                    Ok(Answer { response, outcome: groups.note_in(self.lookup.outcome().because(reason)) })
                 }
             }
         }

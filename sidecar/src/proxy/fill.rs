@@ -17,7 +17,7 @@ use super::{
     pump::{Keeping, Pump},
     turn::{self, Turn},
     wanted::Wanted,
-    writes,
+    writes::{self, Groups},
 };
 use crate::{
     Body, Sidecar,
@@ -62,6 +62,7 @@ pub enum Delivery {
     Own {
         response: Response<Body>,
         reason: Reason,
+        groups: Groups,
     },
 }
 
@@ -73,7 +74,9 @@ pub fn start(sidecar: &Arc<Sidecar>, order: Order) -> oneshot::Receiver<Result<D
     let (leader, delivery) = oneshot::channel();
     let Order { wanted, stale, vary, ticket } = order;
     let (sidecar, leader, (cookies, positions, lock)) = (sidecar.clone(), Some(leader), Default::default());
-    tokio::spawn(Fill { sidecar, wanted, stale, ticket, leader, cookies, positions, lock }.run(vary));
+    tokio::spawn(
+        Fill { sidecar, wanted, stale, ticket, leader, cookies, positions, lock, groups: Groups::None }.run(vary),
+    );
     delivery
 }
 
@@ -87,6 +90,7 @@ pub struct Fill {
     positions: Positions,
     /// Held while other pods wait for this fetch.
     lock: Option<Lock>,
+    groups: Groups,
 }
 
 impl Fill {
@@ -108,7 +112,10 @@ impl Fill {
             Ok(response) => response,
             Err(failure) => return self.fail(failure),
         };
-        if self.wanted.body.is_some() && writes::heed_groups(&self.sidecar, response.headers()).await {
+        if self.wanted.body.is_some() {
+            self.groups = writes::heed_groups(&self.sidecar, response.headers()).await;
+        }
+        if self.groups != Groups::None {
             return self.keep_private(response.map(Body::from), Reason::NoStore);
         }
         let arrival = Arrival { at: SystemTime::now(), delay: sent.elapsed(), luck: fastrand::f32() };
@@ -271,7 +278,7 @@ impl Fill {
         }
         self.ticket.close();
         self.ticket.flight.news.send_replace(Some(News::Unshared { reason, status }));
-        self.leader.take().map(|leader| leader.send(Ok(Delivery::Own { response, reason })));
+        self.leader.take().map(|leader| leader.send(Ok(Delivery::Own { response, reason, groups: self.groups })));
     }
 
     /// The origin has something newer than the entry, which cannot be stored.

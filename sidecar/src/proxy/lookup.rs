@@ -103,6 +103,9 @@ impl Held {
 /// Puts an entry into memory in place of the one that this request would get, if it belongs there.
 pub fn keep_in_memory(sidecar: &Sidecar, wanted: &Wanted, entry: &Arc<Entry>) {
     if wanted.rule().uses(Tier::Memory) && matches!(entry.body, Payload::Memory(_)) {
+        if wanted.is_internal {
+            sidecar.memory.hold_place(&wanted.key);
+        }
         sidecar.memory.insert(&wanted.key, entry.clone(), |old| old.meta.variant.suits(wanted.asker()));
     } else {
         sidecar.memory.remove(&wanted.key, |old| old.meta.variant.suits(wanted.asker()));

@@ -103,8 +103,10 @@ pub async fn handle(sidecar: &Arc<Sidecar>, client: &Client, request: Request<Re
         },
         Err(outcome) => {
             let upload = Upload::streamed(Bytes::new(), body);
-            if inbound.parts.method.is_safe() || is_grpc(&inbound.parts.headers) {
+            if inbound.parts.method.is_safe() {
                 forward::pass(sidecar, &active, route.origin_index, inbound, upload, outcome).await
+            } else if is_grpc(&inbound.parts.headers) {
+                Box::pin(writes::pass_grpc(sidecar, &active, route.origin_index, inbound, upload, outcome)).await
             } else {
                 Box::pin(writes::pass(sidecar, &active, route.origin_index, inbound, upload, outcome)).await
             }

@@ -41,6 +41,8 @@ pub struct Wanted {
     pub credentials: Credentials,
     /// How far the fleet's log held here when it arrived, for live browsers.
     pub live_stamp: u64,
+    /// For a refresh or an update from the app, whose entry is wanted though no client has asked for it yet.
+    pub is_internal: bool,
     drops_query: bool,
     drops_cookies: bool,
     /// The Cookie header of a fill.
@@ -83,6 +85,7 @@ impl Wanted {
             drops_query: policy.url.drops_from(parts.uri.query()),
             drops_cookies,
             live_stamp: 0,
+            is_internal: false,
             fill_cookie: if drops_cookies {
                 policy.keyed_cookies(headers)
             } else {
@@ -111,7 +114,7 @@ impl Wanted {
             return Err("the host is in the key, so this needs the whole URL, as clients use it".into());
         }
         parts.headers.entry(header::HOST).or_insert(HeaderValue::from_static("localhost"));
-        Ok(Self::new(active.clone(), binding, parts, None, Controls::default()))
+        Ok(Self { is_internal: true, ..Self::new(active.clone(), binding, parts, None, Controls::default()) })
     }
 
     pub fn rule(&self) -> &Rule {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Method, Response, header, request::Parts};
+use http::{HeaderMap, HeaderName, Method, Response, header, request::Parts};
 use larder_rules::ledger::Stamp;
 
 use super::{plant::Seedling, wanted::Wanted};
@@ -12,6 +12,16 @@ use crate::{
     semantics::directives::Directives,
     upstream::{Recording, Upload},
 };
+
+/// The validators, and whatever says who may have the body.
+const FROM_RESPONSE: [HeaderName; 6] = [
+    header::ETAG,
+    header::LAST_MODIFIED,
+    header::CACHE_CONTROL,
+    HeaderName::from_static("cdn-cache-control"),
+    header::SET_COOKIE,
+    header::VARY,
+];
 
 /// A PUT whose body is being copied on its way to the origin.
 pub struct Put {
@@ -46,10 +56,16 @@ impl Put {
     pub fn accepted(self, sidecar: &Sidecar, response: &Response<Body>) -> Option<Seedling> {
         let body = self.recording.finish().filter(|_| matches!(response.status().as_u16(), 200 | 201 | 204))?;
         let (request, config) = (&self.wanted.parts.headers, &self.wanted.active.policy.config);
+        // An entry is served with no login, which the origin may well ask of a reader too.
+        let is_personal = self.wanted.credentials.authorization || self.wanted.binding.key.has_unkeyed_cookies(request);
+        let is_public = Directives::of_cache_control(response.headers()).public || self.wanted.rule().ignored.private;
+        if is_personal && !is_public {
+            return None;
+        }
         let mut headers = HeaderMap::new();
         let from_request =
             [header::CONTENT_TYPE, header::CONTENT_LANGUAGE, header::CONTENT_ENCODING].map(|name| (request, name));
-        let from_response = [header::ETAG, header::LAST_MODIFIED].into_iter().chain(config.tag_headers.clone());
+        let from_response = FROM_RESPONSE.into_iter().chain(config.tag_headers.clone());
         for (source, name) in from_request.into_iter().chain(from_response.map(|name| (response.headers(), name))) {
             headers.extend(source.get_all(&name).iter().map(|value| (name.clone(), value.clone())));
         }

@@ -50,12 +50,45 @@ pub async fn pass(
     write.await.unwrap_or_else(|_| Answer::failure(&Failure::Abandoned, outcome))
 }
 
-/// For the answer to a POST that was taken for a query. True if it names groups, and so was a write after all.
-pub async fn heed_groups(sidecar: &Sidecar, headers: &HeaderMap) -> bool {
+/// What became of the groups that an answer names.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Groups {
+    None,
+    Invalidated,
+    /// Not yet in every pod, though the config has the answer wait for that.
+    Pending,
+}
+
+impl Groups {
+    pub fn note_in(self, outcome: Outcome) -> Outcome {
+        if self == Self::Pending { outcome.because(Reason::FleetPending) } else { outcome }
+    }
+}
+
+/// For the answer to gRPC or to a POST under a rule, which was a write only if it names groups.
+pub async fn heed_groups(sidecar: &Sidecar, headers: &HeaderMap) -> Groups {
     let tags = tags::read(headers, &CACHE_GROUP_INVALIDATION);
-    let is_write = !tags.is_empty();
-    announce(sidecar, Invalidation { tags, ..Invalidation::default() }, None).await;
-    is_write
+    if tags.is_empty() {
+        Groups::None
+    } else if announce(sidecar, Invalidation { tags, ..Invalidation::default() }, None).await {
+        Groups::Invalidated
+    } else {
+        Groups::Pending
+    }
+}
+
+/// Its URL names a method, not content, and a client that leaves cancels the call.
+pub async fn pass_grpc(
+    sidecar: &Sidecar,
+    active: &Active,
+    origin: usize,
+    inbound: Inbound,
+    body: Upload,
+    outcome: Outcome,
+) -> Answer {
+    let Answer { response, outcome } = forward::pass(sidecar, active, origin, inbound, body, outcome).await;
+    let outcome = heed_groups(sidecar, response.headers()).await.note_in(outcome);
+    Answer { response, outcome }
 }
 
 /// False if the config has the answer wait for the fleet, and that took too long.
@@ -65,6 +98,7 @@ async fn announce(sidecar: &Sidecar, invalidation: Invalidation, successor: Opti
         return true;
     }
     let fits = invalidation.size() <= MAX_SELECTOR_BYTES;
+    sidecar.metrics.oversized_invalidations.inc_by((!fits).into());
     let invalidation = if fits { invalidation } else { Invalidation::everything() };
     let receipt = sidecar.share(invalidation.clone());
     let mut successor = successor;

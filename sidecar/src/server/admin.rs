@@ -39,7 +39,7 @@ pub async fn serve(sidecar: Arc<Sidecar>, listener: TcpListener, routes: Routes,
             let service = service_fn(|request| async {
                 let mut response = match Route::of(Request::uri(&request).path()).filter(|_| routes.admin) {
                     Some(route) => admin(&sidecar, route, request, needs_login).await,
-                    None => upkeep(&sidecar, &drain, routes, &request),
+                    None => lifecycle(&sidecar, &drain, routes, &request),
                 };
                 // So that the command line can tell this port from an app's.
                 response.headers_mut().insert(http::header::SERVER, http::HeaderValue::from_static("larder"));
@@ -84,7 +84,8 @@ fn is_for_loopback(request: &Request<Incoming>) -> bool {
     })
 }
 
-fn upkeep(sidecar: &Sidecar, drain: &Drain, routes: Routes, request: &Request<Incoming>) -> Response<Body> {
+/// Health, metrics and the start of the end.
+fn lifecycle(sidecar: &Sidecar, drain: &Drain, routes: Routes, request: &Request<Incoming>) -> Response<Body> {
     let path = request.uri().path();
     let method = match path {
         "/healthz" | "/readyz" | "/metrics" if routes.health => Method::GET,

@@ -98,7 +98,7 @@ impl Connection {
 
     pub async fn answer(&self, request: Request<Received>, takes_plain: bool) -> Reply {
         let version = *self.version.get_or_init(|| request.version());
-        let line = self.sidecar.active.load().policy.config.access_log.then(|| Box::new(Line::begin(&request)));
+        let line = self.sidecar.active.load().policy.config.access_log.then(|| Line::begin(&request));
         let takes_plain = takes_plain && line.is_none() && !self.drain.closing.is_cancelled();
         let mut response = match proxy::handle(&self.sidecar, &self.client, request, takes_plain).await {
             Reply::Full(response) => response,

@@ -28,7 +28,6 @@ impl LocalPorts {
             match listen((Ipv4Addr::LOCALHOST, port).into()) {
                 Ok(listener) => {
                     let (sidecar, drain) = (sidecar.clone(), drain.clone());
-                    // The app may need them to finish its last requests, so they stay open to the very end.
                     let serving = async move {
                         traffic::serve(&sidecar, listener, Some(port), &drain, std::future::pending()).await
                     };

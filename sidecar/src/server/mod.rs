@@ -7,6 +7,7 @@ mod direct;
 mod local;
 mod socket;
 pub(crate) mod stall;
+mod sweep;
 mod traffic;
 mod upkeep;
 
@@ -14,6 +15,7 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 pub use admin::CLOSING_PATH;
 use admin::Routes;
+use futures::FutureExt;
 use tokio::{net::TcpListener, task::JoinSet};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -45,6 +47,15 @@ struct Drain {
     connections: TaskTracker,
 }
 
+impl Drain {
+    async fn finish(&self) {
+        self.closing.cancel();
+        self.stopping.cancel();
+        self.connections.close();
+        self.connections.wait().await;
+    }
+}
+
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { tokio::net::TcpSocket::new_v4() } else { tokio::net::TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
@@ -56,26 +67,27 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 pub async fn serve(sidecar: Arc<Sidecar>, listeners: Listeners, stop: impl Future<Output = ()>) {
     let drain = Drain { closing: sidecar.live.closing.clone(), ..Drain::default() };
     // Before health is served, which is what the app's start waits for.
-    let mut local_ports = local::LocalPorts::default();
-    local_ports.adjust(&sidecar, &drain);
+    let (mut local_ports, local_drain) = (local::LocalPorts::default(), Drain::default());
+    local_ports.adjust(&sidecar, &local_drain);
     let mut background = JoinSet::new();
     let routes = Routes { admin: true, health: listeners.health.is_none() };
     background.spawn(admin::serve(sidecar.clone(), listeners.admin, routes, drain.clone()));
     if let Some(health) = listeners.health {
         background.spawn(admin::serve(sidecar.clone(), health, Routes { admin: false, health: true }, drain.clone()));
     }
-    background.spawn(local_ports.follow(sidecar.clone(), drain.clone()));
+    background.spawn(local_ports.follow(sidecar.clone(), local_drain.clone()));
     background.spawn(refresh::run(sidecar.clone()));
     background.spawn(subscription::run(sidecar.clone()));
     background.spawn(upkeep::run(sidecar.clone()));
+    background.spawn(sweep::run(sidecar.clone()));
     background.spawn(redis::supervise(sidecar.clone()));
     traffic::serve(&sidecar, listeners.traffic, None, &drain, stop).await;
     tracing::info!(connections = drain.connections.len(), "draining");
-    drain.closing.cancel();
-    drain.stopping.cancel();
-    drain.connections.close();
-    if tokio::time::timeout(DRAIN_TIMEOUT, drain.connections.wait()).await.is_err() {
-        tracing::warn!(connections = drain.connections.len(), "gave up on connections that were still open");
+    // The app's own calls go last, since it may need them to finish its last requests.
+    let draining = drain.finish().then(|()| local_drain.finish());
+    if tokio::time::timeout(DRAIN_TIMEOUT, draining).await.is_err() {
+        let connections = drain.connections.len() + local_drain.connections.len();
+        tracing::warn!(connections, "gave up on connections that were still open");
     }
     let flushing = async { tokio::join!(sidecar.tiers.disk.flush(), sidecar.tiers.redis.flush()) };
     let _ = tokio::time::timeout(FLUSH_TIMEOUT, flushing).await;

@@ -155,8 +155,9 @@ impl Subscription {
     fn expire(&self) {
         let invalidation =
             Invalidation { mode: Mode::Expire, origins: vec![self.origin.to_string()], ..Invalidation::default() };
-        // Before its first connection the gap is this pod's alone, and every new pod must not empty the others.
-        if self.has_connected && self.audience() == Audience::Fleet {
+        // Before its first connection the gap is this pod's alone, unless Redis has entries from when nobody listened.
+        let has_redis = self.sidecar.active.load().redis.is_some();
+        if has_redis || (self.has_connected && self.audience() == Audience::Fleet) {
             drop(self.sidecar.share(invalidation.clone()));
         }
         self.sidecar.invalidate_here(&invalidation, Source::Stream);

@@ -1,11 +1,16 @@
 //! The memory tier: the variants of each key, bounded in bytes.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+use std::{
+    hash::BuildHasher,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
 };
 
 use arc_swap::ArcSwap;
+use foldhash::quality::FixedState;
 use larder_rules::config::Memory as Limits;
 use moka::{ops::compute::Op, sync::Cache};
 
@@ -17,7 +22,12 @@ use super::{
 /// For one key. A further one displaces the oldest.
 pub const MAX_VARIANTS: usize = 16;
 
-/// Newest first.
+/// An entry is large if it weighs this many average ones.
+const LARGE: u64 = 4;
+const LARGE_KEYS_REMEMBERED: usize = 1024;
+const KEYS_AT_ONCE: usize = 16;
+
+/// Newest first. It is empty only for the moment in which it holds a key's place.
 pub type Variants = Arc<[Arc<Entry>]>;
 
 pub struct Memory {
@@ -26,6 +36,8 @@ pub struct Memory {
     /// Keys added less keys removed. What is missing of them has been evicted, which moka tells only at a cost.
     kept: AtomicU64,
     evicted: AtomicU64,
+    /// The hashes of large keys that were filled lately, each in the place that it picks.
+    filled: Box<[AtomicU64]>,
 }
 
 struct Shelf {
@@ -37,7 +49,7 @@ impl Shelf {
     fn new(limits: Limits) -> Self {
         let weigh = |key: &Key, variants: &Variants| {
             let bytes = key.weight() + variants.iter().map(|entry| entry.weight()).sum::<usize>();
-            u32::try_from(bytes).unwrap_or(u32::MAX)
+            if variants.is_empty() { 0 } else { u32::try_from(bytes).unwrap_or(u32::MAX) }
         };
         Self { entries: Cache::builder().max_capacity(Self::capacity(limits)).weigher(weigh).build(), limits }
     }
@@ -52,7 +64,8 @@ impl Memory {
     pub fn new(limits: Limits) -> Self {
         let budget = Arc::new(Budget::default());
         budget.set_limit(limits.size);
-        Self { shelf: ArcSwap::from_pointee(Shelf::new(limits)), budget, kept: 0.into(), evicted: 0.into() }
+        let filled = (0..LARGE_KEYS_REMEMBERED).map(|_| 0.into()).collect();
+        Self { shelf: ArcSwap::from_pointee(Shelf::new(limits)), budget, kept: 0.into(), evicted: 0.into(), filled }
     }
 
     pub fn limits(&self) -> Limits {
@@ -78,9 +91,30 @@ impl Memory {
         self.shelf.load().entries.get(key)
     }
 
+    /// Has the next insert under this key get in, at the cost of the entries that were used least lately. Otherwise a
+    /// full moka takes only what was asked for more often than all that it would displace together.
+    pub fn hold_place(&self, key: &Key) {
+        self.evict();
+        let place = self.shelf.load().entries.entry_by_ref(key).or_default();
+        self.kept.fetch_add(place.is_fresh().into(), Relaxed);
+    }
+
+    /// However popular, a large entry could never outvote the many small ones that it would displace.
+    fn is_large_and_back(&self, key: &Key, entry: &Entry) -> bool {
+        let entries = &self.shelf.load().entries;
+        let is_large = entry.weight() as u64 * entries.entry_count() > LARGE * entries.weighted_size();
+        is_large && {
+            let hash = FixedState::default().hash_one(key);
+            self.filled[hash as usize % LARGE_KEYS_REMEMBERED].swap(hash, Relaxed) == hash
+        }
+    }
+
     /// Stores an entry in place of the variants that it `replaces`, unless one of them was fetched later.
     pub fn insert(&self, key: &Key, entry: Arc<Entry>, replaces: impl Fn(&Entry) -> bool) {
         entry.overhead.get_or_init(|| self.budget.add_overhead((key.weight() + entry.weight_without_body()) as u64));
+        if self.is_large_and_back(key, &entry) {
+            self.hold_place(key);
+        }
         let mut room = Shelf::capacity(self.limits()).saturating_sub(entry.weight() as u64) / 2;
         self.update(key, |variants| {
             if variants.iter().any(|old| old.meta.began > entry.meta.began && replaces(old)) {
@@ -116,8 +150,18 @@ impl Memory {
         });
     }
 
-    pub fn for_each(&self, mut visit: impl FnMut(&Key, &Variants)) {
-        self.shelf.load_full().entries.iter().for_each(|(key, variants)| visit(&key, &variants));
+    /// Lets other tasks run every few keys, and returns the time that it took itself.
+    pub async fn for_each(&self, mut visit: impl FnMut(&Key, &Variants)) -> Duration {
+        let (shelf, mut spent, mut resumed) = (self.shelf.load_full(), Duration::ZERO, Instant::now());
+        for (count, (key, variants)) in (1_usize..).zip(&shelf.entries) {
+            visit(&key, &variants);
+            if count.is_multiple_of(KEYS_AT_ONCE) {
+                spent += resumed.elapsed();
+                tokio::task::yield_now().await;
+                resumed = Instant::now();
+            }
+        }
+        spent + resumed.elapsed()
     }
 
     pub fn keys(&self, is_wanted: impl Fn(&Key) -> bool) -> Vec<Arc<Key>> {

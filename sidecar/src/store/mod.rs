@@ -6,6 +6,7 @@ pub mod flights;
 pub mod invalidations;
 mod lines;
 pub mod memory;
+pub mod pressure;
 #[cfg(target_os = "linux")]
 pub mod sealed;
 pub mod spool;

@@ -29,6 +29,10 @@ static MAX_FILES: LazyLock<usize> =
 /// Each mapping's length and file, by its address.
 static FILES: RwLock<BTreeMap<usize, (usize, Arc<File>)>> = RwLock::new(BTreeMap::new());
 
+pub fn total_bytes() -> u64 {
+    FILES.read().values().map(|(length, _)| *length as u64).sum()
+}
+
 pub struct Sealed(Mmap);
 
 impl Sealed {

@@ -43,6 +43,17 @@ async fn the_definitions_apply_and_explain_themselves() {
     assert!(complaint.contains("pullPolicy") && complaint.contains("replica"), "{complaint}");
 }
 
+/// As a template with an empty value or a typed client sends it. `kubectl apply` would drop the nulls itself.
+#[tokio::test]
+async fn a_field_that_is_null_is_unset() {
+    let _cluster = cluster::shared().await;
+    let manifests = [
+        resource("CacheInvalidation", "a", "all: true, mode: null, tags: null"),
+        resource("CacheConfig", "a", "capture: null, origins: [{name: app, protocol: null}]"),
+    ];
+    run("kubectl create --dry-run=server -f -", &manifests.concat()).await.ok();
+}
+
 #[tokio::test]
 async fn the_operator_is_hardened_and_cannot_read_users_secrets() {
     let _cluster = cluster::shared().await;

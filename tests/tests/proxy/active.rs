@@ -63,6 +63,59 @@ async fn a_put_is_the_entry_for_its_max_age_only_under_a_rule_that_says_so_and_o
 }
 
 #[tokio::test]
+async fn what_one_person_has_put_is_for_others_only_if_the_origin_or_the_rule_says_so() {
+    let (nothing, public) = (("x", ""), ("cache-control", "public"));
+    for (more, sent, answered, expected) in [
+        ("", ("authorization", "Bearer a"), nothing, "miss fetched"),
+        ("", ("cookie", "session=a"), nothing, "miss fetched"),
+        ("", nothing, ("cache-control", "private"), "miss fetched"),
+        ("", nothing, ("set-cookie", "session=a"), "miss fetched"),
+        ("", ("x-user", "a"), ("vary", "x-user"), "miss fetched"),
+        ("", ("authorization", "Bearer a"), public, "hit written"),
+        ("", ("cookie", "session=a"), public, "hit written"),
+        ("ignoreOrigin: [Private]", ("authorization", "Bearer a"), nothing, "hit written"),
+    ] {
+        let origin = Origin::start(move |seen| match seen.method.as_str() {
+            "PUT" => Reply::new(204).header(answered.0, answered.1),
+            _ => Reply::ok("fetched"),
+        })
+        .await;
+        let cache = Cache::with_rule(&origin, &format!("{WRITE_THROUGH}, {more}"));
+        cache.call("PUT", "/a").header(sent.0, sent.1).body("written").await;
+        assert_eq!(cache.get("/a").await.summary(), expected, "{sent:?} {answered:?}");
+    }
+}
+
+#[tokio::test]
+async fn the_app_can_call_out_until_its_last_request_is_done() {
+    let (app, api, port) = (Origin::manual().await, Origin::manual().await, larder_tests::redis::free_port());
+    let mut cache =
+        Cache::with(&app.url(), &format!("origins: [{{name: api, url: '{}', localPort: {port}}}]", api.url()), &[]);
+    let (mut idle, page, asked) = (Wire::connect(cache.address).await, cache.get("/").start(), app.next().await);
+    cache.stop();
+    assert_eq!(idle.rest().await, "");
+    let outgoing = Call::get(([127, 0, 0, 1], port).into(), "/").header("host", "localhost").start();
+    let called = api.next().await;
+    asked.answer(Reply::ok("page"));
+    assert_eq!(page.await.unwrap().text(), "page");
+    called.answer(Reply::ok("data"));
+    assert_eq!(outgoing.await.unwrap().text(), "data");
+    soon(cache.server).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_config_that_this_version_cannot_read_stops_caching_but_keeps_the_login() {
+    let origin = Origin::counting().await;
+    let cache = Cache::without_rules("127.0.0.1:0", Cache::settings(&origin.url()));
+    for config in ["access: {usersSecretKeyRef: {name: users, key: list}}", "capture: OfTheFuture"] {
+        let set = larder_tests::cache::rule_set(config, &["ttl: 1h"]);
+        assert!(!cache.sidecar.apply(&set, set.version(), Default::default()).is_empty());
+        assert_eq!(cache.get("/").await.status, 401, "{config}");
+    }
+    assert_eq!(cache.sidecar.policy().rules().count(), 0);
+}
+
+#[tokio::test]
 async fn of_two_puts_that_overlap_neither_is_trusted() {
     let origin = Origin::manual().await;
     let cache = Cache::with_rule(&origin, WRITE_THROUGH);

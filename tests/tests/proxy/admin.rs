@@ -2,6 +2,10 @@ use serde_json::json;
 
 use crate::prelude::*;
 
+async fn status_of(cache: &Cache) -> serde_json::Value {
+    serde_json::from_slice(&Call::get(cache.admin, "/status").await.body).unwrap()
+}
+
 #[tokio::test]
 async fn each_type_of_invalidation_takes_what_it_names() {
     let origin = Origin::start(|seen| Reply::fresh("").header("cache-tag", &seen.target[1..])).await;
@@ -48,6 +52,17 @@ async fn a_bad_invalidation_is_refused_with_its_cause_and_takes_nothing() {
 }
 
 #[tokio::test]
+async fn the_cache_shrinks_to_fit_its_container() {
+    let settings = larder_sidecar::Settings { memory_limit: Some(144 << 20), ..Default::default() };
+    let cache = Cache::with_settings(
+        settings,
+        "origins: [{name: app, url: 'http://127.0.0.1:1'}], storage: {memory: {size: 1Gi}}",
+        &[],
+    );
+    assert_eq!(status_of(&cache).await["memory"]["budgetBytes"], 64 << 20);
+}
+
+#[tokio::test]
 async fn status_health_and_metrics_are_on_the_admin_listener_alone() {
     let origin = Origin::counting().await;
     let cache = Cache::with_rule(&origin, "ttl: 1h");
@@ -55,7 +70,7 @@ async fn status_health_and_metrics_are_on_the_admin_listener_alone() {
     assert_eq!(in_turn(on_traffic).await, ["miss 1", "hit 1", "no-cache 2"]);
     assert_eq!(cache.metric("larder_requests_total", &[r#"rule="rule-0",result="hit""#]).await, 1.0);
     assert_eq!(Call::get(cache.admin, "/readyz").await.status, 200);
-    let status: serde_json::Value = serde_json::from_slice(&Call::get(cache.admin, "/status").await.body).unwrap();
+    let status = status_of(&cache).await;
     assert_eq!((&status["rules"], &status["memory"]["keys"]), (&json!([{ "name": "rule-0", "ttl": "1h" }]), &json!(1)));
     cache.apply("", &[]);
     assert_eq!(cache.metric("larder_requests_total", &["rule-0"]).await, 0.0, "series go with their rule");

@@ -174,6 +174,45 @@ async fn a_post_under_a_rule_is_sent_once_and_its_groups_are_heeded() {
 }
 
 #[tokio::test]
+async fn every_kind_of_write_invalidates_its_groups_and_says_if_the_fleet_lags() {
+    let origin = Origin::start(|seen| match seen.method.as_str() {
+        "GET" => Reply::ok("").header("cache-tag", "cart"),
+        _ => Reply::ok("").header("cache-group-invalidation", r#""cart""#),
+    })
+    .await;
+    // In a pod, but with no operator to confirm anything.
+    let settings = larder_sidecar::Settings { home: larder_sidecar::Home::Pod, ..Cache::settings(&origin.url()) };
+    let cache =
+        Cache::with_settings(settings, "invalidation: {waitForFleet: 10ms}", &["ttl: 1h, methods: [GET, POST]"]);
+    for write in [
+        cache.call("PATCH", "/add"),
+        cache.call("POST", "/add"),
+        cache.call("POST", "/add").header("cookie", "session=1"),
+        cache.call("POST", "/add").http2().header("content-type", "application/grpc"),
+    ] {
+        cache.get("/cart").await;
+        assert_eq!(cache.get("/cart").await.result(), "hit");
+        assert_eq!(write.body("x").await.detail(), "fleet-pending");
+        assert_eq!(cache.get("/cart").await.result(), "miss");
+    }
+}
+
+#[tokio::test]
+async fn a_post_under_a_rule_invalidates_its_groups_though_its_client_has_left() {
+    let origin = Origin::manual().await;
+    let cache = Cache::with_rule(&origin, "ttl: 1h, methods: [POST]");
+    for (count, cookie) in [(1, ""), (2, "cookie: session=1\r\n")] {
+        let mut client = Wire::connect(cache.address).await;
+        client.send(&format!("POST /add HTTP/1.1\r\nhost: h\r\n{cookie}content-length: 1\r\n\r\nx")).await;
+        let asked = origin.next().await;
+        drop(client);
+        cache.until_metric("larder_connections", 0).await;
+        asked.answer(Reply::ok("").header("cache-group-invalidation", r#""cart""#));
+        cache.until_metric("larder_invalidations_total", count).await;
+    }
+}
+
+#[tokio::test]
 async fn a_write_to_a_very_long_url_invalidates_that_and_not_everything() {
     let origin = Origin::counting().await;
     let cache = Cache::with_rule(&origin, "ttl: 1h");

@@ -123,3 +123,37 @@ async fn a_client_that_reads_nothing_stops_the_origin_instead_of_filling_memory(
         eventually("the fetch ends with its only client", async || !feed.send(megabyte.clone()).await).await;
     }
 }
+
+/// Of small entries that have each been asked for once.
+async fn full_cache(origin: &Origin) -> Cache {
+    let cache = Cache::with(&origin.url(), "storage: {memory: {size: 1Mi}}", &["ttl: 1h, writeThrough: true"]);
+    let mut session = larder_tests::client::Session::open(cache.address).await;
+    for number in 0..1500 {
+        session.get(&format!("/{number}")).await;
+    }
+    assert!(cache.metric("larder_memory_evictions_total", &[]).await > 0.0);
+    cache
+}
+
+#[tokio::test]
+async fn a_full_cache_takes_in_a_large_page_that_comes_back_and_whatever_the_app_puts() {
+    let origin = Origin::start(|seen| Reply::ok(vec![b'x'; if seen.target == "/large" { 100_000 } else { 1 }])).await;
+    let cache = full_cache(&origin).await;
+    // Reading a metric has the cache settle what it keeps.
+    let settled_result = async |target| {
+        assert!(cache.metric("larder_memory_stored_bytes", &[]).await <= 1048576.0);
+        cache.get(target).await.result()
+    };
+    assert_eq!([settled_result("/large").await, settled_result("/large").await], ["miss"; 2]);
+    assert_eq!(settled_result("/large").await, "hit");
+    cache.call("PUT", "/new").body("written").await;
+    assert_eq!(settled_result("/new").await, "hit");
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_budget_gives_way_when_the_process_nears_its_containers_limit() {
+    // This process is past it from the start. The budget begins at a quarter of it.
+    let settings = larder_sidecar::Settings { memory_limit: Some(64 << 10), ..Cache::settings("http://127.0.0.1:1") };
+    Cache::with_settings(settings, "", &[]).until_metric("larder_memory_budget_bytes", 12 << 10).await;
+}

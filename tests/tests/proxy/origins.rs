@@ -195,3 +195,23 @@ async fn more_grpc_streams_than_one_connection_takes_all_reach_the_origin() {
     }
     assert_eq!(origin.connections(), 2);
 }
+
+#[tokio::test]
+async fn an_origin_can_be_asked_over_http2_alone() {
+    let origin = Origin::counting().await;
+    let cache = Cache::with(&origin.url(), "origins: [{name: app, protocol: HTTP2}]", &["ttl: 1h"]);
+    let calls = [cache.get("/a"), cache.get("/a"), cache.call("POST", "/b").body("x")];
+    assert_eq!(in_turn(calls).await, ["miss 1", "hit 1", "no-cache 2"]);
+    assert!(origin.seen().iter().all(|seen| seen.version == http::Version::HTTP_2));
+    assert_eq!((origin.connections(), &origin.last().body[..]), (1, &b"x"[..]));
+}
+
+#[tokio::test]
+async fn an_idle_connection_to_an_origin_is_closed_in_its_time() {
+    let (listener, url) = origin::raw().await;
+    let cache = Cache::with(&url, "origins: [{name: app, pool: {idleTimeout: 100ms}}]", &[]);
+    let (answer, mut app) = (cache.get("/").start(), Wire::accept(&listener).await);
+    app.head().await;
+    app.send("HTTP/1.1 204 No Content\r\n\r\n").await;
+    assert_eq!((answer.await.unwrap().status, app.rest().await), (204, String::new()));
+}

@@ -209,3 +209,12 @@ async fn a_redirect_to_another_spelling_of_the_same_key_is_not_stored() {
     let calls = ["/?b&a", "/?a&b", "/old", "/old"].map(|target| cache.get(target));
     assert_eq!(in_turn(calls).await, ["miss ", "miss page", "miss ", "hit "]);
 }
+
+#[tokio::test]
+async fn must_understand_lifts_no_store_only_where_the_origin_decides() {
+    let origin = Origin::start(|_| Reply::fresh("").header("cache-control", "no-store, must-understand")).await;
+    for (policy, second) in [("ttl: origin", "hit "), ("ttl: 60s", "miss ")] {
+        let cache = Cache::with_rule(&origin, policy);
+        assert_eq!(in_turn([cache.get("/"), cache.get("/")]).await, ["miss ", second]);
+    }
+}

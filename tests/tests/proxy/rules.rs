@@ -173,3 +173,13 @@ async fn cdn_cache_control_wins_over_cache_control() {
         ["miss 1", "hit 1", "miss 2", "miss 3"]
     );
 }
+
+#[tokio::test]
+async fn a_sidecar_that_moves_to_another_cache_keeps_nothing() {
+    let origin = Origin::counting().await;
+    let cache = Cache::with_rule(&origin, "ttl: 1h");
+    cache.get("/").await;
+    let moved = larder_rules::RuleSet { cache: "other".into(), ..larder_tests::cache::rule_set("", &["ttl: 1h"]) };
+    cache.sidecar.apply(&moved, moved.version(), Default::default());
+    assert_eq!(in_turn([cache.get("/"), cache.get("/")]).await, ["miss 2", "hit 2"]);
+}

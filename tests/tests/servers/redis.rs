@@ -284,3 +284,29 @@ async fn the_history_of_one_process_holds_over_both_tiers_while_redis_fails() {
     history.assert_holds();
     assert!(history.hits.lock().contains_key("redis") && history.hits.lock().contains_key("disk"));
 }
+
+#[tokio::test]
+async fn a_new_subscriber_takes_nothing_fresh_from_before_its_stream_began() {
+    let origin = Origin::start(|seen| match seen.target.as_str() {
+        "/changes" => {
+            let (feed, body) = larder_tests::origin::fed();
+            std::mem::forget(feed);
+            Reply::ok("").header("content-type", "text/event-stream").body(body)
+        }
+        _ => Reply::ok(""),
+    });
+    let (redis, origin) = (Redis::start().await, origin.await);
+    let config = format!("origins: [{{name: app, events: /changes}}], {}", using(&redis, ""));
+    let subscribed = async || {
+        let [cache] = caches(&origin, &config, "ttl: 1h").await;
+        let expiries = async || cache.metric("larder_invalidations_total", &[r#"source="stream""#]).await;
+        eventually("it has subscribed", async || expiries().await == 1.0).await;
+        cache
+    };
+    let (first, other) =
+        (subscribed().await, Cache::with(&origin.url(), &config.replace(", events: /changes", ""), &["ttl: 1h"]));
+    other.until_tier("redis", "up", 1).await;
+    assert_shared(&first, &other, "/").await;
+    first.end().await;
+    assert_eq!(subscribed().await.get("/").await.result(), "miss");
+}

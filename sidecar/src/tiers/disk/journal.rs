@@ -106,14 +106,14 @@ impl Journal {
         Ok(true)
     }
 
-    pub fn memo(&self) -> anyhow::Result<Vec<String>> {
-        Ok(fact::<String>(&self.database, "memo")?
+    pub fn fired(&self) -> anyhow::Result<Vec<String>> {
+        Ok(fact::<String>(&self.database, "fired")?
             .and_then(|json| serde_json::from_str(&json).ok())
             .unwrap_or_default())
     }
 
-    pub fn set_memo(&self, memo: &[String]) -> anyhow::Result<()> {
-        Ok(set_fact(&self.database, "memo", serde_json::to_string(memo)?)?)
+    pub fn set_fired(&self, ids: &[String]) -> anyhow::Result<()> {
+        Ok(set_fact(&self.database, "fired", serde_json::to_string(ids)?)?)
     }
 }
 

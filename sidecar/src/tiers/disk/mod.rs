@@ -173,11 +173,11 @@ impl Disk {
         self.open().map_or(0, |store| store.bytes())
     }
 
-    pub fn memo(&self) -> Vec<String> {
-        self.open().and_then(|store| store.checked(store.journal.lock().memo())).unwrap_or_default()
+    pub fn fired(&self) -> Vec<String> {
+        self.open().and_then(|store| store.checked(store.journal.lock().fired())).unwrap_or_default()
     }
 
-    pub fn set_memo(&self, memo: &[String]) {
-        self.open().and_then(|store| store.checked(store.journal.lock().set_memo(memo)));
+    pub fn set_fired(&self, ids: &[String]) {
+        self.open().and_then(|store| store.checked(store.journal.lock().set_fired(ids)));
     }
 }
