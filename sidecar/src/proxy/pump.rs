@@ -186,7 +186,8 @@ impl Pump {
                 return whole.into_iter().for_each(|shared| self.fill.share(shared));
             }
             Keeping::Disk(sink) => {
-                if let Some((body, digest)) = sink.finish().await {
+                // Boxed, or its hasher would double the size of every fill's task.
+                if let Some((body, digest)) = Box::pin(sink.finish()).await {
                     self.fill.store(&Arc::new(Entry::new(meta, headers, Payload::Disk(Arc::new(body)), || {
                         Entry::tag_for(digest)
                     })));

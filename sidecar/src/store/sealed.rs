@@ -89,9 +89,8 @@ impl<'a> DirectWrite<'a> {
     pub fn send(&self, socket: BorrowedFd<'_>) -> io::Result<usize> {
         let head: usize = self.before.iter().map(|slice| slice.len()).sum();
         if head > 0 {
-            // MORE holds the head back, to go in one packet with the start of the body.
-            let flags = SendFlags::MORE | SendFlags::NOSIGNAL;
-            let sent = sendmsg(socket, self.before, &mut SendAncillaryBuffer::default(), flags)?;
+            // In a packet of its own. MSG_MORE would save that, but under BBR it sets pacing timers that cost far more.
+            let sent = sendmsg(socket, self.before, &mut SendAncillaryBuffer::default(), SendFlags::NOSIGNAL)?;
             if sent < head {
                 return Ok(sent);
             }
