@@ -7,7 +7,7 @@ use larder_tests::{
     client::Call,
     cluster::resource,
     eventually, in_repository,
-    origin::{Origin, Reply},
+    origin::{Origin, Reply, certificate},
     process::{Finished, Larder, command, finish},
     soon,
 };
@@ -244,4 +244,20 @@ async fn after_kill_9_entries_return_with_their_age_and_nothing_invalidated_does
     let kept = larder.get(paths[0]).await;
     assert!(kept.source() == "disk 1" && kept.header("age").parse::<u32>().unwrap() >= 2, "{kept:?}");
     assert_eq!([larder.get(paths[1]).await.status, larder.get(paths[2]).await.status], [502, 502]);
+}
+
+#[tokio::test]
+async fn a_tls_origin_without_a_ca_is_checked_against_the_systems_roots() {
+    let ((acceptor, own_root), (_, other_root)) = (certificate("localhost"), certificate("localhost"));
+    let origin = Origin::start_on("127.0.0.1:0", Some(acceptor), |_| Reply::ok("secure")).await;
+    let (rules, url) =
+        (in_repository("examples/follow-the-origin.yaml"), format!("https://localhost:{}", origin.address.port()));
+    for (root, status) in [(own_root, 200), (other_root, 502)] {
+        let roots = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&roots, root).unwrap();
+        let mut program = command(LARDER, &[]);
+        program.env("SSL_CERT_FILE", roots.path());
+        let larder = Larder::run_as(&mut program, &["-f", rules.to_str().unwrap(), "--origin", &url]).await;
+        assert_eq!(larder.get("/").await.status, status);
+    }
 }

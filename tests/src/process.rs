@@ -119,7 +119,11 @@ pub struct Larder {
 
 impl Larder {
     pub async fn run(program: impl AsRef<OsStr>, arguments: &[&str]) -> Self {
-        let mut command = command(program, &["run", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"]);
+        Self::run_as(&mut command(program, &[]), arguments).await
+    }
+
+    pub async fn run_as(command: &mut Command, arguments: &[&str]) -> Self {
+        command.args(["run", "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"]);
         let mut process = Running::start(command.args(arguments));
         let first_word = |line: String| line.split(' ').next().and_then(|word| word.parse().ok()).expect("an address");
         let address = first_word(process.line_with("Listening on http://").await);

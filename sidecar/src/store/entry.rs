@@ -197,7 +197,8 @@ impl Entry {
     }
 
     pub(super) fn weight_without_body(&self) -> usize {
-        const STRUCTURES: usize = 1100;
+        // Its own and moka's, with what the allocator wastes around them.
+        const STRUCTURES: usize = 1400;
         STRUCTURES + self.headers.as_bytes().len() + self.meta.subject.size()
     }
 }

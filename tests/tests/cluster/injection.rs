@@ -86,3 +86,13 @@ async fn status_and_events_name_what_keeps_a_cache_from_working() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn pods_of_the_systems_namespaces_get_no_sidecar() {
+    let _cluster = cluster::shared().await;
+    let pod = larder_tests::node::empty_pod("new", "shop").to_string();
+    for (namespace, is_injected) in [("default", true), ("kube-system", false), (cluster::SYSTEM, false)] {
+        let admitted = run(&format!("kubectl -n {namespace} create --dry-run=server -o json -f -"), &pod).await.ok();
+        assert_eq!(admitted.contains("larder.dev/injected"), is_injected, "{namespace}");
+    }
+}

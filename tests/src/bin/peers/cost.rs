@@ -11,7 +11,7 @@ use crate::{
     usage,
 };
 
-const ROUNDS: usize = 9;
+const ROUNDS: usize = 21;
 const SECONDS: u32 = 1;
 const CONNECTIONS: usize = 64;
 const PEERS: [(&str, Kind); 4] =

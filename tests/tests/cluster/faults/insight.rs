@@ -42,9 +42,12 @@ async fn the_command_line_explains_reports_queries_and_deletes_with_the_users_ow
     let mut kubeconfig: Value =
         serde_json::from_str(&run("kubectl config view --raw --flatten -o json", "").await.ok()).unwrap();
     kubeconfig["users"][0]["user"]["as"] = json!("viewer");
+    let context = std::mem::replace(&mut kubeconfig["current-context"], json!("another"));
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, kubeconfig.to_string()).unwrap();
-    let limited = [&listed[..], &["--kubeconfig", file.path().to_str().unwrap()]].concat();
+    let limited =
+        [&listed[..], &["--kubeconfig", file.path().to_str().unwrap(), "--context", context.as_str().unwrap()]]
+            .concat();
     within(SLOW, "a viewer may list pods but not see into them", async || {
         larder(&limited).await.refused().contains("pods/portforward")
     })
