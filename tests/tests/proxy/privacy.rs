@@ -101,7 +101,8 @@ async fn tokens_in_pages_that_vary_by_cookie_never_cross() {
             let cookie = format!("csrftoken={user}");
             assert_eq!(cache.get("/form").header("cookie", &cookie).await.text(), cookie, "{policy}");
         }
-        assert!(cache.metric("larder_memory_body_bytes", &[]).await <= 16.0 * 12.0, "variants are bounded");
+        eventually("variants are bounded", async || cache.metric("larder_memory_body_bytes", &[]).await <= 16.0 * 12.0)
+            .await;
         assert_eq!(cache.get("/form").await.text(), "");
     }
 }
