@@ -114,7 +114,10 @@ pub fn keep_in_memory(sidecar: &Sidecar, wanted: &Wanted, entry: &Arc<Entry>) {
 
 impl Lookup {
     pub fn in_memory(sidecar: &Sidecar, wanted: &Wanted) -> Self {
-        sidecar.invalidations.wait_for_batch();
+        sidecar.invalidations.between_batches(|| Self::look(sidecar, wanted))
+    }
+
+    fn look(sidecar: &Sidecar, wanted: &Wanted) -> Self {
         let (stamp, closed_flights) = (sidecar.invalidations.newest(), sidecar.flights.closed());
         let variants = wanted.rule().uses(Tier::Memory).then(|| sidecar.memory.get(&wanted.key)).flatten();
         let mut found = Found::Nothing(Forward::UriMiss, None);

@@ -1,7 +1,7 @@
 //! The ledger as requests share it. Stamps are this sidecar's own: microseconds of its clock, strictly rising.
 
 use std::sync::atomic::{
-    AtomicBool, AtomicU64,
+    AtomicU64,
     Ordering::{Acquire, Release, SeqCst},
 };
 
@@ -19,19 +19,20 @@ pub struct Invalidations {
     ledger: RwLock<Ledger>,
     newest: AtomicU64,
     changes: watch::Sender<()>,
-    /// Held for writing while a batch of events is applied, which the flag tells at less cost.
+    /// Held for writing while a batch of events is applied.
     batch: RwLock<()>,
-    is_in_batch: AtomicBool,
+    /// Counts the starts and ends of batches, so it is odd during one. It spares lookups the lock.
+    batch_edges: AtomicU64,
 }
 
 pub struct Hold<'a> {
-    is_in_batch: &'a AtomicBool,
+    batch_edges: &'a AtomicU64,
     _lock: RwLockWriteGuard<'a, ()>,
 }
 
 impl Drop for Hold<'_> {
     fn drop(&mut self) {
-        self.is_in_batch.store(false, SeqCst);
+        self.batch_edges.fetch_add(1, SeqCst);
     }
 }
 
@@ -79,17 +80,21 @@ impl Invalidations {
         self.changes.subscribe()
     }
 
-    /// Until the result is dropped no lookup begins, so none sees half of a batch.
+    /// Until the result is dropped no lookup ends, so none sees half of a batch.
     pub fn hold_lookups(&self) -> Hold<'_> {
         let lock = self.batch.write();
-        self.is_in_batch.store(true, SeqCst);
-        Hold { is_in_batch: &self.is_in_batch, _lock: lock }
+        self.batch_edges.fetch_add(1, SeqCst);
+        Hold { batch_edges: &self.batch_edges, _lock: lock }
     }
 
-    pub fn wait_for_batch(&self) {
-        if self.is_in_batch.load(SeqCst) {
-            drop(self.batch.read());
-        }
+    /// Looks a second time, with batches held off, if one overlapped the first.
+    pub fn between_batches<T>(&self, look: impl Fn() -> T) -> T {
+        let edges = self.batch_edges.load(SeqCst);
+        let undisturbed = edges.is_multiple_of(2).then(&look).filter(|_| self.batch_edges.load(SeqCst) == edges);
+        undisturbed.unwrap_or_else(|| {
+            let _no_batch = self.batch.read();
+            look()
+        })
     }
 
     pub fn judge(&self, standing: &Standing, subject: &Subject) -> Verdict {
@@ -115,5 +120,24 @@ impl Invalidations {
 
     pub fn forget_through(&self, stamp: Stamp) {
         self.ledger.write().forget_through(stamp.min(self.newest()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[test]
+    fn a_lookup_is_repeated_only_if_a_batch_overlapped_it() {
+        let (invalidations, looks) = (Invalidations::default(), Cell::new(0));
+        let look = || {
+            if looks.replace(looks.get() + 1) == 0 {
+                drop(invalidations.hold_lookups());
+            }
+            looks.get()
+        };
+        assert_eq!([invalidations.between_batches(look), invalidations.between_batches(look)], [2, 3]);
     }
 }
