@@ -243,9 +243,19 @@ fn port_of(host: &[u8]) -> Option<&[u8]> {
 
 /// What `headers: ["*"]` leaves out. With any of these in the key, no two requests would share an entry.
 fn is_about_one_request(name: &str) -> bool {
-    let exact = ["host", "range", "cache-control", "pragma", "content-length", "x-forwarded-for", "x-request-id"];
+    let exact = [
+        "host",
+        "range",
+        "cache-control",
+        "pragma",
+        "content-length",
+        "x-forwarded-for",
+        "x-request-id",
+        "b3",
+        "baggage",
+        "x-cloud-trace-context",
+    ];
     exact.contains(&name)
-        || ["b3", "baggage", "x-cloud-trace-context"].contains(&name)
         || ["if-", "trace", "x-b3-", "x-datadog-"].iter().any(|start| name.starts_with(start))
         || ["-cache-debug", "-cache-bypass", "-trace", "-trace-id"].iter().any(|end| name.ends_with(end))
 }

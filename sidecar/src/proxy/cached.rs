@@ -12,7 +12,7 @@ use super::{
     lookup::{Found, Held, Lookup},
     respond,
     wanted::{Mismatch, Wanted},
-    writes::{self, Groups},
+    writes::{self, Announced},
 };
 use crate::{
     Sidecar,
@@ -160,8 +160,9 @@ impl Miss<'_> {
         let exchange = Box::pin(async move {
             let (origin, parts) = (wanted.binding.origin_index, wanted.parts.clone());
             let response = forward::send(&sidecar, &wanted.active, origin, parts, wanted.upload()).await?;
-            let groups = if is_post { writes::heed_groups(&sidecar, response.headers()).await } else { Groups::None };
-            Ok(Answer { response: response.map(Into::into), outcome: groups.note_in(outcome) })
+            let announced =
+                if is_post { writes::heed_groups(&sidecar, response.headers()).await } else { Announced::Nothing };
+            Ok(Answer { response: response.map(Into::into), outcome: announced.note_in(outcome) })
         });
         // A POST may prove to be a write, which counts whether or not its client stays.
         if is_post { tokio::spawn(exchange).await.map_err(|_| Failure::Abandoned)? } else { exchange.await }
@@ -180,7 +181,7 @@ impl Miss<'_> {
                 respond::add_own_cookies(&mut answer.response, cookies);
                 Ok(answer)
             }
-            Delivery::Own { response, reason, groups } => {
+            Delivery::Own { response, reason, announced } => {
                 if let Some(stale) = self.stale_in_place_of(response.status()) {
                     Ok(stale)
                 } else if self.wanted.is_abridged() {
@@ -188,7 +189,7 @@ impl Miss<'_> {
                     self.pass(reason).await
                 } else {
                     let response = respond::unstored(&self.wanted, response);
-                    Ok(Answer { response, outcome: groups.note_in(self.lookup.outcome().because(reason)) })
+                    Ok(Answer { response, outcome: announced.note_in(self.lookup.outcome().because(reason)) })
                 }
             }
         }

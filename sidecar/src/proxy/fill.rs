@@ -17,7 +17,7 @@ use super::{
     pump::{Keeping, Pump},
     turn::{self, Turn},
     wanted::Wanted,
-    writes::{self, Groups},
+    writes::{self, Announced},
 };
 use crate::{
     Body, Sidecar,
@@ -62,7 +62,7 @@ pub enum Delivery {
     Own {
         response: Response<Body>,
         reason: Reason,
-        groups: Groups,
+        announced: Announced,
     },
 }
 
@@ -75,7 +75,8 @@ pub fn start(sidecar: &Arc<Sidecar>, order: Order) -> oneshot::Receiver<Result<D
     let Order { wanted, stale, vary, ticket } = order;
     let (sidecar, leader, (cookies, positions, lock)) = (sidecar.clone(), Some(leader), Default::default());
     tokio::spawn(
-        Fill { sidecar, wanted, stale, ticket, leader, cookies, positions, lock, groups: Groups::None }.run(vary),
+        Fill { sidecar, wanted, stale, ticket, leader, cookies, positions, lock, announced: Announced::Nothing }
+            .run(vary),
     );
     delivery
 }
@@ -90,7 +91,7 @@ pub struct Fill {
     positions: Positions,
     /// Held while other pods wait for this fetch.
     lock: Option<Lock>,
-    groups: Groups,
+    announced: Announced,
 }
 
 impl Fill {
@@ -113,9 +114,9 @@ impl Fill {
             Err(failure) => return self.fail(failure),
         };
         if self.wanted.body.is_some() {
-            self.groups = writes::heed_groups(&self.sidecar, response.headers()).await;
+            self.announced = writes::heed_groups(&self.sidecar, response.headers()).await;
         }
-        if self.groups != Groups::None {
+        if self.announced != Announced::Nothing {
             return self.keep_private(response.map(Body::from), Reason::NoStore);
         }
         let arrival = Arrival { at: SystemTime::now(), delay: sent.elapsed(), luck: fastrand::f32() };
@@ -278,7 +279,7 @@ impl Fill {
         }
         self.ticket.close();
         self.ticket.flight.news.send_replace(Some(News::Unshared { reason, status }));
-        self.leader.take().map(|leader| leader.send(Ok(Delivery::Own { response, reason, groups: self.groups })));
+        self.leader.take().map(|leader| leader.send(Ok(Delivery::Own { response, reason, announced: self.announced })));
     }
 
     /// The origin has something newer than the entry, which cannot be stored.

@@ -9,19 +9,13 @@ use super::{plant::Seedling, wanted::Wanted};
 use crate::{
     Body, Sidecar,
     active::Active,
-    semantics::directives::Directives,
+    semantics::directives::{CDN_CACHE_CONTROL, Directives},
     upstream::{Recording, Upload},
 };
 
 /// The validators, and whatever says who may have the body.
-const FROM_RESPONSE: [HeaderName; 6] = [
-    header::ETAG,
-    header::LAST_MODIFIED,
-    header::CACHE_CONTROL,
-    HeaderName::from_static("cdn-cache-control"),
-    header::SET_COOKIE,
-    header::VARY,
-];
+const FROM_RESPONSE: [HeaderName; 6] =
+    [header::ETAG, header::LAST_MODIFIED, header::CACHE_CONTROL, CDN_CACHE_CONTROL, header::SET_COOKIE, header::VARY];
 
 /// A PUT whose body is being copied on its way to the origin.
 pub struct Put {

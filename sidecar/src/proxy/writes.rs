@@ -40,41 +40,31 @@ pub async fn pass(
         let successor = put
             .zip(result.as_ref().ok())
             .and_then(|(put, response)| Some((put.began, put.accepted(&sidecar, response)?)));
-        let outcome = if announce(&sidecar, invalidation, successor).await {
-            outcome
-        } else {
-            outcome.because(Reason::FleetPending)
-        };
+        let outcome = announce(&sidecar, invalidation, successor).await.note_in(outcome);
         result.map_or_else(|failure| Answer::failure(&failure, outcome), |response| Answer { response, outcome })
     });
     write.await.unwrap_or_else(|_| Answer::failure(&Failure::Abandoned, outcome))
 }
 
-/// What became of the groups that an answer names.
+/// What became of the invalidation that follows from an answer.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Groups {
-    None,
-    Invalidated,
+pub enum Announced {
+    Nothing,
+    Done,
     /// Not yet in every pod, though the config has the answer wait for that.
     Pending,
 }
 
-impl Groups {
+impl Announced {
     pub fn note_in(self, outcome: Outcome) -> Outcome {
         if self == Self::Pending { outcome.because(Reason::FleetPending) } else { outcome }
     }
 }
 
 /// For the answer to gRPC or to a POST under a rule, which was a write only if it names groups.
-pub async fn heed_groups(sidecar: &Sidecar, headers: &HeaderMap) -> Groups {
+pub async fn heed_groups(sidecar: &Sidecar, headers: &HeaderMap) -> Announced {
     let tags = tags::read(headers, &CACHE_GROUP_INVALIDATION);
-    if tags.is_empty() {
-        Groups::None
-    } else if announce(sidecar, Invalidation { tags, ..Invalidation::default() }, None).await {
-        Groups::Invalidated
-    } else {
-        Groups::Pending
-    }
+    announce(sidecar, Invalidation { tags, ..Invalidation::default() }, None).await
 }
 
 /// Its URL names a method, not content, and a client that leaves cancels the call.
@@ -91,11 +81,10 @@ pub async fn pass_grpc(
     Answer { response, outcome }
 }
 
-/// False if the config has the answer wait for the fleet, and that took too long.
 /// `successor` takes the entry's place, unless an invalidation has come since the stamp at which its write began.
-async fn announce(sidecar: &Sidecar, invalidation: Invalidation, successor: Option<(Stamp, Seedling)>) -> bool {
+async fn announce(sidecar: &Sidecar, invalidation: Invalidation, successor: Option<(Stamp, Seedling)>) -> Announced {
     if invalidation.is_empty() {
-        return true;
+        return Announced::Nothing;
     }
     let fits = invalidation.size() <= MAX_SELECTOR_BYTES;
     sidecar.metrics.oversized_invalidations.inc_by((!fits).into());
@@ -107,10 +96,8 @@ async fn announce(sidecar: &Sidecar, invalidation: Invalidation, successor: Opti
     });
     successor.into_iter().for_each(|(_, seedling)| seedling.plant(sidecar, stamp));
     let limit = sidecar.active.load().policy.config.wait_for_fleet;
-    match limit {
-        Some(limit) => receipt.wait(limit).await,
-        None => true,
-    }
+    let Some(limit) = limit else { return Announced::Done };
+    if receipt.wait(limit).await { Announced::Done } else { Announced::Pending }
 }
 
 fn outdated(active: &Active, host: &str, target: &Uri, result: Result<&Response<Body>, &Failure>) -> Invalidation {

@@ -72,6 +72,23 @@ async fn churn_stays_within_the_budget_and_a_full_cache_still_takes_what_is_want
     .await;
 }
 
+/// Each has had one byte of its length, and stays so until it is dropped.
+async fn stalled_fills(
+    cache: &Cache,
+    origin: &Origin,
+    count: usize,
+    length: &str,
+) -> Vec<(origin::Feed, http::Response<hyper::body::Incoming>)> {
+    let mut stalled = Vec::new();
+    for at in 0..count {
+        let client = tokio::spawn(cache.get(&format!("/{at}")).open());
+        let feed = origin.next().await.stream(Reply::fresh("").header("content-length", length));
+        feed.send("x").await;
+        stalled.push((feed, soon(client).await.expect("a client").expect("a response")));
+    }
+    stalled
+}
+
 #[tokio::test]
 async fn what_small_entries_take_besides_their_bodies_counts_against_fills_too() {
     let origin = Origin::manual().await;
@@ -81,13 +98,7 @@ async fn what_small_entries_take_besides_their_bodies_counts_against_fills_too()
         origin.next().await.answer(Reply::fresh(""));
         answer.await.unwrap();
     }
-    let mut stalled = Vec::new();
-    for at in 0..5 {
-        let client = tokio::spawn(cache.get(&format!("/{at}")).open());
-        let feed = origin.next().await.stream(Reply::fresh("").header("content-length", "20000"));
-        feed.send("x").await;
-        stalled.push((feed, soon(client).await.unwrap().unwrap()));
-    }
+    let _stalled = stalled_fills(&cache, &origin, 5, "20000").await;
     let [stored, fills] =
         [cache.metric("larder_memory_stored_bytes", &[]).await, cache.metric("larder_memory_body_bytes", &[]).await];
     assert!(stored > 50_000.0 && fills > 0.0 && stored + fills <= 100_000.0, "{stored} {fills}");
@@ -97,13 +108,7 @@ async fn what_small_entries_take_besides_their_bodies_counts_against_fills_too()
 async fn stalled_fills_count_against_the_budget_and_the_rest_pass_through() {
     let origin = Origin::manual().await;
     let cache = Cache::with(&origin.url(), "storage: {memory: {size: 1M}}", &["ttl: 1h"]);
-    let mut stalled = Vec::new();
-    for at in 0..8 {
-        let client = tokio::spawn(cache.get(&format!("/{at}")).open());
-        let feed = origin.next().await.stream(Reply::fresh("").header("content-length", "200000"));
-        feed.send("x").await;
-        stalled.push((feed, soon(client).await.unwrap().unwrap()));
-    }
+    let stalled = stalled_fills(&cache, &origin, 8, "200000").await;
     let unstored =
         stalled.iter().filter(|(_, response)| response.headers()["cache-status"].as_bytes().ends_with(b"over-budget"));
     assert_eq!((unstored.count(), cache.metric("larder_memory_body_bytes", &[]).await), (3, 1e6));
